@@ -63,6 +63,10 @@ class Auto(Assembled):
     name = "auto"
     memory_version = 2
 
+    @property
+    def holds_still(self) -> bool:
+        return type(self) is Auto
+
     def default_size(self, dim: int, max_evals: int) -> int:
         if max_evals >= 300 * dim:
             return max(20, 2 * round(2.5 * math.log(dim)))

@@ -54,6 +54,14 @@ class Algorithm(Generic[Memory, Notes], Value, ABC):
         """
         return vars(type(self)).get("_narrows", False) and not callable(getattr(self, "repair", ""))
 
+    @property
+    def holds_still(self) -> bool:
+        """Whether `update` keeps the memory as it is if no trial was evaluated.
+
+        The solver otherwise sees to that itself, which takes a pass over the memory.
+        """
+        return False
+
     def default_size(self, dim: int, max_evals: int) -> int:
         """The size of the population if the user gives none."""
         return 100

@@ -6,11 +6,11 @@ from jax import Array
 from jaxde.algorithms.base import Algorithm
 from jaxde.common.checks import check_number
 from jaxde.common.value import select
-from jaxde.operators.gaussian import Gaussian
+from jaxde.operators.gaussian import Gaussian, Pairs
 from jaxde.operators.population import Generation, Population, gather
 
 
-class MAES(Algorithm[Gaussian, Array]):
+class MAES(Algorithm[Gaussian, Pairs]):
     """A Gaussian that learns its shape as CMA-ES does, but with matrix products only.
 
     It starts at the best member of the first population. Beyond 100 variables it learns their
@@ -39,11 +39,11 @@ class MAES(Algorithm[Gaussian, Array]):
     def init(self, generation: Generation) -> Gaussian:
         return Gaussian.around(jnp.zeros_like(generation.lower), 0.0)
 
-    def propose(self, memory: Gaussian, generation: Generation) -> tuple[Array, Array]:
+    def propose(self, memory: Gaussian, generation: Generation) -> tuple[Array, Pairs]:
         return memory.sample(generation)
 
     def update(
-        self, memory: Gaussian, generation: Generation, notes: Array, trials: Population
+        self, memory: Gaussian, generation: Generation, notes: Pairs, trials: Population
     ) -> tuple[Population, Gaussian]:
         sigma = self.sigma * jnp.exp(-generation.random.uniform() * jnp.log(self.spread))
         first = Gaussian.around(gather(trials.x, trials.at_rank(0)), sigma)

@@ -1,6 +1,5 @@
 """Several algorithms that take turns, and the rule that shares the budget among them."""
 
-import copy
 import functools
 from typing import NamedTuple
 
@@ -11,9 +10,10 @@ from jax import Array
 
 from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.entry import Entry
-from jaxde.common.loops import if_anyone
+from jaxde.common.barrier import once
+from jaxde.common.branches import BLANK, where_wanted
 from jaxde.common.types import PyTree, Real
-from jaxde.common.value import Bulk, advance, select
+from jaxde.common.value import select, with_bulk_of
 from jaxde.operators import relaxation
 from jaxde.operators.axes import hopped
 from jaxde.operators.episode import Episode, Terms
@@ -72,6 +72,10 @@ class Portfolio(Algorithm[Memory, Notes]):
     def resizes(self) -> bool:
         return any(entry.algorithm.resizes for entry in self.entries)
 
+    @property
+    def holds_still(self) -> bool:
+        return type(self).update is Portfolio.update
+
     def default_size(self, dim: int, max_evals: int) -> int:
         return max(entry.algorithm.default_size(dim, max_evals) for entry in self.entries)
 
@@ -87,20 +91,13 @@ class Portfolio(Algorithm[Memory, Notes]):
     def propose(self, memory: Memory, generation: Generation) -> tuple[Array, Notes]:
         entry, terms = memory.episode.entry, self._terms.of(memory.episode.entry)
         own = memory.episode.clock(_relaxed(generation, terms, memory.slack), terms)
-        proposals = []
-        for group, each, search in zip(
-            self._groups, self._algorithms(entry), memory.searches, strict=True
-        ):
-            if not _may_skip(generation, search):
-                proposals.append(each.propose(search, own))
-                continue
-            spare = own._replace(random=copy.copy(own.random))
-            shapes = jax.eval_shape(functools.partial(each.propose, search, spare))
-            blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        trials, notes = generation.population.x, []
+        parts = zip(self._groups, self._algorithms(entry), memory.searches, strict=True)
+        for group, each, search in parts:
             work = functools.partial(each.propose, search, own)
-            proposals.append(if_anyone(_among(entry, group), work, blank))
-        trials, notes = zip(*proposals, strict=True)
-        return self._active(entry, trials), notes
+            trials, note = where_wanted(_among(entry, group), work, (trials, BLANK), own.branches)
+            notes.append(note)
+        return trials, tuple(notes)
 
     def update(
         self, memory: Memory, generation: Generation, notes: Notes, trials: Population
@@ -115,18 +112,16 @@ class Portfolio(Algorithm[Memory, Notes]):
         own = episode.clock(generation, terms)._replace(
             converged=lambda population: flat if narrow is None else flat | narrow(population)
         )
-        outcomes, searches = [], []
+        live = jnp.asarray(trials.size > 0)
+        outcome, searches = (generation.replaced_by(trials), jnp.array(False)), []
         parts = zip(self._groups, self._algorithms(entry), memory.searches, notes, strict=True)
         for group, each, search, note in parts:
-            work = functools.partial(_updated, each, search, own, note, trials)
-            if _may_skip(generation, search):
-                idle = ((generation.replaced_by(trials), False), search)
-                outcome, search = if_anyone(_among(entry, group), work, idle)
-            else:
-                outcome, search = work()
-            outcomes.append(outcome)
+            wanted = live & _among(entry, group)
+            told = trials._replace(size=jnp.where(wanted, trials.size, 0))  # It spares a `Bulk`.
+            work = functools.partial(_updated, each, search, own, note, told)
+            outcome, search = where_wanted(wanted, work, (outcome, search), own.branches)
             searches.append(search)
-        population, converged = self._active(entry, outcomes)
+        population, converged = outcome
 
         done = converged | (own.nfev >= own.max_evals)
         episode, ended, agrees = episode.watch(generation, terms, leader.score, median.score, done)
@@ -145,26 +140,33 @@ class Portfolio(Algorithm[Memory, Notes]):
             again = witness & leader.score.beats(episode.rival) & (spent[entry] == own.nfev)
             chosen = jnp.where(again, entry, chosen)
         following = Episode.of(chosen, generation.nfev, best.score)
-        guess = (self._terms.of(chosen).warm > 0) & (np.arange(trials.rows)[:, None] == 0)
-        first = jnp.where(guess, best.x, generation.scattered())
-        if generation.whole is not None and any(each.hop for each in self.entries):
-            hops = (self._terms.of(chosen).hop > 0) & generation.whole
-            first = jnp.where(hops, hopped(generation, best.x, _FURTHER), first)
-        anew = generation.anew(trials.rows, first)
-        blank = self._start(following, generation._replace(population=anew))
         # At the end of the run, the last population stays for the user.
         last = generation.nfev >= generation.max_evals
-        stays = ~ended | last | (confirmed if narrow is not None else False)
-        population, episode, kept = advance(
-            stays, (population, episode, tuple(searches)), (anew, following, blank)
-        )
-        return population, Memory(episode, spent, best, slack, confirmed, kept)
+        moves_on = once(live & ended & ~last & (~confirmed if narrow is not None else True))
+        work = functools.partial(self._begin, following, generation, best, tuple(searches))
+        population, kept = where_wanted(moves_on, work, (population, tuple(searches)), own.branches)
+        new = Memory(select(moves_on, following, episode), spent, best, slack, confirmed, ())
+        return population, select(live, new, memory._replace(searches=()))._replace(searches=kept)
 
     def converged(self, memory: Memory, generation: Generation) -> Array:
         return memory.confirmed
 
     def trace(self, memory: Memory) -> dict[str, Real]:
         return {"episode": memory.episode.entry}
+
+    def _begin(
+        self, episode: Episode, generation: Generation, best: Point, searches: tuple[PyTree, ...]
+    ) -> tuple[Population, tuple[PyTree, ...]]:
+        """An episode's first population, and the algorithms' blank memories."""
+        terms, rows = self._terms.of(episode.entry), generation.population.rows
+        guess = (terms.warm > 0) & (np.arange(rows)[:, None] == 0)
+        first = jnp.where(guess, best.x, generation.scattered())
+        if generation.whole is not None and any(each.hop for each in self.entries):
+            hops = (terms.hop > 0) & generation.whole
+            first = jnp.where(hops, hopped(generation, best.x, _FURTHER), first)
+        anew = generation.anew(rows, first)
+        blank = self._start(episode, generation._replace(population=anew))
+        return anew, with_bulk_of(searches, blank)
 
     def _start(self, episode: Episode, generation: Generation) -> tuple[PyTree, ...]:
         own = episode.clock(generation, self._terms.of(episode.entry))
@@ -199,13 +201,6 @@ class Portfolio(Algorithm[Memory, Notes]):
             for group in self._groups
         ]
 
-    def _active(self, entry: Array, results: PyTree) -> PyTree:
-        """Of one result for each group, that of `entry`'s group."""
-        chosen = results[0]
-        for group, result in zip(self._groups[1:], results[1:], strict=True):
-            chosen = jax.tree.map(functools.partial(_either, _among(entry, group)), result, chosen)
-        return chosen
-
 
 def _updated(
     algorithm: Algorithm, search: PyTree, generation: Generation, notes: PyTree, trials: Population
@@ -217,18 +212,8 @@ def _updated(
     ), search
 
 
-def _may_skip(generation: Generation, search: PyTree) -> bool:
-    """An idle algorithm's memory is never used. A `Bulk` would be copied by a branch."""
-    parts = jax.tree.leaves(search, is_leaf=lambda part: isinstance(part, Bulk))
-    return generation.branches and not any(isinstance(part, Bulk) for part in parts)
-
-
 def _among(entry: Array, group: list[int]) -> Array:
     return functools.reduce(jnp.logical_or, [entry == k for k in group])
-
-
-def _either(condition: Array, a: Array, b: Array) -> Array:
-    return a if a is b else jnp.where(condition, a, b)
 
 
 def _relaxed(generation: Generation, terms: Terms, slack: Array | None) -> Generation:

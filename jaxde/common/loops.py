@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde.common.types import PyTree
 from jaxde.common.value import select
 
 RUNS = "jaxde_runs"  # The name of the axis over the runs that advance together.
@@ -46,12 +44,3 @@ def repeat(
         return select(live, body(loop, live), loop)
 
     return lax.while_loop(lambda loop: lax.psum(jnp.int32(going(loop)), RUNS) > 0, step, first)
-
-
-def if_anyone(wanted: Array, work: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """`work()` in the dtypes of `otherwise`, if any run along `RUNS` wants it. Else `otherwise`."""
-
-    def cast() -> PyTree:
-        return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), work(), otherwise)
-
-    return lax.cond(lax.pmax(wanted.astype(jnp.int32), RUNS) > 0, cast, lambda: otherwise)

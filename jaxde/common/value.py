@@ -114,11 +114,17 @@ class Bulk(NamedTuple, Generic[Tree]):
     arrays: Tree
 
 
+def is_bulk(part: object) -> bool:
+    return isinstance(part, Bulk)
+
+
+def with_bulk_of(source: Tree, tree: Tree) -> Tree:
+    """`tree`, with each `Bulk` taken from `source`."""
+    return jax.tree.map(lambda a, b: a if is_bulk(a) else b, source, tree, is_leaf=is_bulk)
+
+
 def advance(condition: Any, new: Tree, other: Tree) -> Tree:
     """`select`, except that a `Bulk` is always the new one."""
     return jax.tree.map(
-        lambda a, b: a if isinstance(a, Bulk) else select(condition, a, b),
-        new,
-        other,
-        is_leaf=lambda part: isinstance(part, Bulk),
+        lambda a, b: a if a is b else select(condition, a, b), new, with_bulk_of(new, other)
     )

@@ -20,6 +20,11 @@ from jaxde.operators.repair import fold
 _WIDEST = 0.4  # The largest standard deviation, as a share of the box.
 
 
+class Pairs(NamedTuple):
+    z: Array
+    steps: Array  # `z @ shape`
+
+
 class Gaussian(NamedTuple):
     """Points are `mean + (z @ shape) * width` for a standard normal `z` and the box's width."""
 
@@ -33,20 +38,23 @@ class Gaussian(NamedTuple):
         shape = jnp.asarray(scale, mean.dtype) * matrices.identity(mean)
         return cls(mean, shape, jnp.zeros((2, len(mean)), mean.dtype))
 
-    def sample(self, generation: Generation) -> tuple[Array, Array]:
-        """One point a row, in mirrored pairs, and each pair's `z`."""
+    def sample(self, generation: Generation) -> tuple[Array, Pairs]:
+        """One point a row, in mirrored pairs, and what each pair was made of."""
         rows, dim = generation.population.x.shape
         z = generation.random.bell(-(-rows // 2) * dim, self.mean.dtype).reshape(-1, dim)
-        steps = once(matrices.times(z, self.shape) * (generation.upper - generation.lower))
-        x = self.mean + jnp.concatenate([steps, -steps])[:rows]
-        return fold(generation, x) if generation.strict else x, z
+        steps, signs = once(matrices.times(z, self.shape)), np.array([1, -1], z.dtype)
+        x = self.mean + signs[:, None, None] * steps * (generation.upper - generation.lower)
+        x = fold(generation, x) if generation.strict else x
+        return x.reshape(-1, dim)[:rows], Pairs(z, steps)
 
-    def learn(self, generation: Generation, z: Array, ranks: Array, usable: Array) -> "Gaussian":
+    def learn(
+        self, generation: Generation, pairs: Pairs, ranks: Array, usable: Array
+    ) -> "Gaussian":
         """The next Gaussian, from the ranks of the samples."""
-        dim, dtype, eye = len(self.mean), self.mean.dtype, matrices.identity(self.mean)
-        table = _weights(len(ranks))
+        (z, steps), dim, dtype = pairs, len(self.mean), self.mean.dtype
+        table, full = _weights(len(ranks)), self.shape.ndim == 2
         mass = 1 / float(np.sum(np.maximum(table, 0) ** 2))
-        rates = _rates(dim, mass, eye.ndim == 2)
+        rates = _rates(dim, mass, full)
         weights = gather(jnp.asarray(table, dtype), ranks)
         weights = jnp.where(usable, weights, jnp.minimum(weights, 0))
         weights = jnp.pad(weights, (0, len(ranks) % 2)).reshape(2, -1)
@@ -54,10 +62,8 @@ class Gaussian(NamedTuple):
         bad = rates.negative * (bad[0] + bad[1])
         # A bad step counts at the typical length, which keeps the shape regular.
         second = once(good[0] + good[1] + bad * dim / jnp.sum(z * z, axis=1))
-        drift = jnp.sum((good[0] - good[1])[:, None] * z, axis=0)
-        squares = second[:, None] * z
-        squares = matrices.times(squares.T, z) if eye.ndim == 2 else jnp.sum(squares * z, axis=0)
-        moment = squares - jnp.sum(good[0] + good[1] + bad) * eye
+        pull, total = once(good[0] - good[1]), jnp.sum(good[0] + good[1] + bad)
+        drift, squares = matrices.times(pull, z), matrices.times(second, z * z)
 
         c = np.array(rates.paths, dtype)[:, None]
         paths = (1 - c) * self.paths + np.sqrt(mass * c * (2 - c)) * drift
@@ -67,13 +73,22 @@ class Gaussian(NamedTuple):
         growth, damping = once(
             (jnp.exp(jnp.minimum(growth, 1)), jnp.minimum(1, 3 * dim / lengths[1]))
         )
-        change = rates.one * (damping * matrices.outer(paths[1], paths[1]) - eye)
-        change += rates.many * moment * (1 + eye)  # Scales are easier to learn than directions.
-        shape = once(matrices.times(once(growth * (eye + 0.5 * change)), self.shape))
+        # The shape is multiplied by 1 + change / 2. The change is a diagonal and a few outer
+        # products, whose products with the shape are mostly known from the samples.
+        # Its diagonal counts twice, as scales are easier to learn than directions.
+        one, many, path = rates.one / 2, rates.many / 2, paths[1]
+        kept = 1 - one + many * (squares - 2 * total)
+        if full:
+            left = jnp.vstack([many * second[:, None] * z, one * damping * path])
+            right = jnp.vstack([steps, matrices.times(path, self.shape)])
+            kept, left, right = once((growth * kept, growth * left, right))
+            shape = once(kept[:, None] * self.shape + matrices.times(left.T, right))
+        else:
+            shape = growth * (kept + many * squares + one * damping * path**2) * self.shape
         if generation.strict:
-            variances = jnp.sum(shape**2, axis=0) if eye.ndim == 2 else shape**2
+            variances = jnp.sum(shape**2, axis=0) if full else shape**2
             shape *= once(_WIDEST / jnp.maximum(jnp.sqrt(variances), _WIDEST))
-        step = matrices.apply(drift, self.shape) * (generation.upper - generation.lower)
+        step = matrices.times(pull, steps) * (generation.upper - generation.lower)
         return Gaussian(self.mean + step, shape, paths)
 
 

@@ -63,7 +63,7 @@ class Descent(NamedTuple):
 
 def _learn(h: Array, s: Array, y: Array, gradient: Array, starting: Array) -> tuple[Array, Array]:
     """The estimate after a step `s` that changed the gradient by `y`, and the next step."""
-    h_y = matrices.apply(y, h)
+    h_y = matrices.times(y, h)
     s_y, y_h_y = jnp.sum(s * y), jnp.sum(y * h_y)
     curved = (s_y > 0) & ~starting
     if h.ndim == 2:  # A matrix that has proved too small is first made larger as a whole.
@@ -78,4 +78,4 @@ def _learn(h: Array, s: Array, y: Array, gradient: Array, starting: Array) -> tu
     if h.ndim == 1:
         return h, -(h * gradient + u * jnp.sum(s * gradient) + s * jnp.sum(u * gradient))
     h = once(h + u[:, None] * s + s[:, None] * u)
-    return h, -matrices.apply(gradient, h)
+    return h, -matrices.times(gradient, h)

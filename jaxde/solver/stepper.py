@@ -199,6 +199,8 @@ class Stepper(Value, eq=False):
             waiting = state._replace(generation=before.generation, **held)  # type: ignore[arg-type]
             state = select(state.nfev < self._guesses, waiting, state)
         state = state._replace(done=self.stops(state))
+        if self.algorithm.holds_still:
+            before = before._replace(memory=state.memory)
         return advance(pending.count > 0, state, before)
 
     def stops(self, state: State) -> Array:

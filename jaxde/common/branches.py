@@ -1,0 +1,52 @@
+"""Work that only some of the runs in a `vmap` need, and that is skipped when none does."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+
+from jaxde.common.loops import RUNS
+from jaxde.common.types import PyTree
+from jaxde.common.value import advance, is_bulk
+
+BLANK = object()  # In `other`: a part of the result that a run reads only if it wanted the work.
+
+
+def where_wanted(wanted: Array, work: Callable[[], PyTree], other: PyTree, skips: bool) -> PyTree:
+    """`advance(wanted, work(), other)`. With `skips`, only if a run along `RUNS` wants it.
+
+    `work` is traced once, so it takes the same random draws either way.
+    """
+
+    def chosen() -> PyTree:
+        return jax.tree.map(
+            lambda old, new: new if old is BLANK else advance(wanted, new, old),
+            other,
+            work(),
+            is_leaf=is_bulk,
+        )
+
+    if not skips:
+        return chosen()
+
+    def changes() -> PyTree:
+        """A branch would copy what it merely hands on, so that stays outside."""
+        return jax.tree.map(lambda old, new: None if new is old else new, other, chosen())
+
+    traced, shapes = jax.make_jaxpr(changes, return_shape=True)()
+
+    def unchanged(old: object, like: PyTree) -> PyTree:
+        if old is BLANK:
+            return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
+        return None if like is None else jnp.asarray(old, like.dtype)
+
+    changed = lax.cond(
+        lax.pmax(wanted.astype(jnp.int32), RUNS) > 0,
+        lambda: jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)()),
+        lambda: jax.tree.map(unchanged, other, shapes),
+    )
+    return jax.tree.map(
+        lambda old, new: old if new is None and old is not BLANK else new, other, changed
+    )
