@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from jaxde.common.keys import as_keys
 from jaxde.common.loops import RUNS
@@ -38,8 +38,11 @@ class Inputs(NamedTuple):
         def one(solver: Solver, seed: Array, *rows: PyTree) -> Output:
             return function(*self.whole(solver, seed), *rows)
 
+        rows, axis = (self.solver, self.seeds, *per_run), 0
+        if self.solver.branches and len(self.seeds) == 1:  # With nothing to map, it traces sooner.
+            rows, axis = jax.tree.map(lambda a: lax.squeeze(a, [0]), rows), None
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return jax.vmap(one, axis_name=RUNS)(self.solver, self.seeds, *per_run)
+            return jax.vmap(one, axis, axis_name=RUNS, axis_size=len(self.seeds))(*rows)
 
     def whole(self, solver: Solver, seed: Array) -> tuple[Solver, Array]:
         """One run's solver with the shared data, and its key."""

@@ -170,8 +170,9 @@ class Stepper(Value, eq=False):
             hits = reaches(
                 fun, violation, self.target if self.milestone is None else self.milestone
             )
-            first_hit = hits.any() & (before.reached == 0)
-            number = state.nfev - pending.count + jnp.argmax(hits) + 1
+            row = jnp.min(jnp.where(hits, np.arange(self.pop_size, dtype=np.int32), self.pop_size))
+            first_hit = (row < self.pop_size) & (before.reached == 0)
+            number = state.nfev - pending.count + row + 1
             state = state._replace(reached=jnp.where(first_hit, number, before.reached))
 
         state = self._with_best(state, Population(pending.trials, fun, pending.count, violation))
