@@ -16,7 +16,7 @@ from jaxde.operators.elite import Donors, crossed_genes, elite_donors, elite_mut
 from jaxde.operators.parameters import Parameters
 from jaxde.operators.population import Generation, Population, gather
 from jaxde.operators.repair import as_repair
-from jaxde.operators.selection import compete, keep_best
+from jaxde.operators.selection import compete, shrink
 from jaxde.operators.sizes import LAST_SIZE, size_between
 
 Notes = tuple[Array, Array]  # Each trial's base, and the share of its genes that were crossed.
@@ -104,7 +104,7 @@ class LSRTDE(Algorithm[Memory, Notes]):
 
         planned = size_between(generation.first_size, LAST_SIZE, generation.progress)
         new_size = jnp.maximum(jnp.floor(planned), LAST_SIZE).astype(np.int32)
-        recent = keep_best(recent, new_size, in_order=generation.population.fresh)
+        recent, _ = shrink(recent, new_size, generation.population.fresh, generation.branches)
         joining = _members(trials._replace(fun=jnp.where(won, trials.fun, jnp.nan)))
         x, fun, violation = jax.tree.map(lambda *two: jnp.concatenate(two), memory.elite, joining)
         both = recent._replace(x=x, fun=fun, violation=violation)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxde.algorithms import lsrtde
 from jaxde.algorithms.base import Algorithm
+from jaxde.common.branches import if_anyone
 from jaxde.common.checks import check_number
 from jaxde.common.types import Real
 from jaxde.common.value import select, static
@@ -88,8 +89,12 @@ class RDEx(Algorithm[Memory, Notes]):
         mu_f, mu_cr = random.entries(slots, recent.rows)
         f, cr = draw_f(generation, mu_f), draw_cr(generation, mu_cr)
         choice = random.coins(jnp.where(t < _LATE, 0, memory.merit / (1 - t)), recent.rows)
-        ordered = ordered_mutants(x, _ranked_donors(memory.core, generation), f)
-        mutants = jnp.where(choice[:, None], ordered, mutants)
+
+        def with_ordered() -> Array:
+            ordered = ordered_mutants(x, _ranked_donors(memory.core, generation), f)
+            return jnp.where(choice[:, None], ordered, mutants)
+
+        mutants = if_anyone(t >= _LATE, with_ordered, mutants, generation.branches)
         drawn = Parameters(*select(choice, (f, cr), (usual.f, usual.cr)), choice)
 
         mask = crossed_genes(generation, drawn)

@@ -116,7 +116,9 @@ class Variant(Algorithm[Memory, Parameters]):
         survivors, origins = generation.population.replace_rows(outcome.replaced, trials), None
         if self.size is not None:
             size = jnp.maximum(_call(self.size, memory.size, generation), self.min_size)
-            survivors, origins = shrink(survivors, size.astype(jnp.int32))
+            survivors, origins = shrink(
+                survivors, size.astype(jnp.int32), branches=generation.branches
+            )
         generation, states = generation._replace(population=survivors), {}
         for role, part in self._parts.items():
             state = updated(part, getattr(memory, role), generation, notes, outcome)

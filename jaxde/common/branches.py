@@ -15,25 +15,28 @@ BLANK = object()  # In `other`: a part of the result that a run reads only if it
 
 
 def where_wanted(wanted: Array, work: Callable[[], PyTree], other: PyTree, skips: bool) -> PyTree:
-    """`advance(wanted, work(), other)`. With `skips`, only if a run along `RUNS` wants it.
+    """`advance(wanted, work(), other)`, by way of `if_anyone`."""
 
-    `work` is traced once, so it takes the same random draws either way.
+    def choose(old: PyTree, new: PyTree) -> PyTree:
+        return new if old is BLANK else advance(wanted, new, old)
+
+    return if_anyone(
+        wanted, lambda: jax.tree.map(choose, other, work(), is_leaf=is_bulk), other, skips
+    )
+
+
+def if_anyone(wanted: Array, work: Callable[[], PyTree], other: PyTree, skips: bool) -> PyTree:
+    """`work()`, which must give `other` for a run that has not `wanted` it.
+
+    With `skips`, it is left undone if no run along `RUNS` wants it. It is traced once, so it takes
+    the same random draws either way.
     """
-
-    def chosen() -> PyTree:
-        return jax.tree.map(
-            lambda old, new: new if old is BLANK else advance(wanted, new, old),
-            other,
-            work(),
-            is_leaf=is_bulk,
-        )
-
     if not skips:
-        return chosen()
+        return work()
 
     def changes() -> PyTree:
         """A branch would copy what it merely hands on, so that stays outside."""
-        return jax.tree.map(lambda old, new: None if new is old else new, other, chosen())
+        return jax.tree.map(lambda old, new: None if new is old else new, other, work())
 
     traced, shapes = jax.make_jaxpr(changes, return_shape=True)()
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.common.barrier import once
+from jaxde.common.branches import if_anyone
 from jaxde.common.checks import check_choice
 from jaxde.operators.population import Generation
 
@@ -34,8 +35,13 @@ def reflect(generation: Generation, trials: Array) -> Array:
 
 def redraw(generation: Generation, trials: Array) -> Array:
     """Uniform between the bounds."""
-    anew = generation.random.points(generation.lower, generation.upper, len(trials))
-    return jnp.where(clip(generation, trials) == trials, trials, anew)
+
+    def redrawn() -> Array:
+        anew = generation.random.points(generation.lower, generation.upper, len(trials))
+        return jnp.where(clip(generation, trials) == trials, trials, anew)
+
+    outside = jnp.any(clip(generation, trials) != trials)
+    return if_anyone(outside, redrawn, trials, generation.branches)
 
 
 def rebound(generation: Generation, trials: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.common.barrier import once
+from jaxde.common.branches import if_anyone
 from jaxde.common.types import Flag, Real
 from jaxde.operators.population import Population
 
@@ -68,9 +69,16 @@ def keep_best(population: Population, size: Array, in_order: Flag = False) -> Po
     return shrink(population, size, in_order)[0]
 
 
-def shrink(population: Population, size: Array, in_order: Flag = False) -> tuple[Population, Array]:
+def shrink(
+    population: Population, size: Array, in_order: Flag = False, branches: bool = False
+) -> tuple[Population, Array]:
     """`keep_best`, and for each row of its result the row that the member came from."""
-    moves = (size < population.size) | in_order
-    origins = jnp.where(moves, population.order(), jnp.arange(population.rows, dtype=jnp.int32))
-    kept = population.take(origins)._replace(size=jnp.minimum(size, population.size))
+
+    def ordered() -> tuple[Population, Array]:
+        origins = once(jnp.where(moves, population.order(), rows))
+        return population.take(origins), origins
+
+    moves, rows = (size < population.size) | in_order, jnp.arange(population.rows, dtype=jnp.int32)
+    kept, origins = if_anyone(moves, ordered, (population, rows), branches)
+    kept = kept._replace(size=jnp.minimum(size, population.size))
     return kept._replace(fun=jnp.where(kept.alive, kept.fun, jnp.nan)), origins

@@ -162,7 +162,7 @@ def _one_by_one(inputs: Inputs, carry: loop.Carry, generations: jax.Array) -> lo
 
     def one(run: tuple[Solver, jax.Array, loop.Carry]) -> loop.Carry:
         solver, seed, carry = run
-        runs = loop.OneRun(*inputs.whole(solver, seed), inputs.record_at)
+        runs = loop.OneRun(*inputs.whole(solver._replace(branches=False), seed), inputs.record_at)
         return loop.advance(runs, carry, generations)
 
     return lax.map(one, (inputs.solver, inputs.seeds, carry))
