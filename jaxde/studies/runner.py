@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxde.api.run import run
 from jaxde.common.machine import cores
+from jaxde.objective.remote.parcels import worker_environment
 from jaxde.objective.workers import Workers
 from jaxde.runtime.devices import Devices, read_devices
 from jaxde.runtime.programs import Placement
@@ -159,7 +160,7 @@ def _mapping(workers: Workers) -> Iterator[Map | None]:
     import loky  # It sends lambdas and notebook functions by value.
 
     # New processes, as older ones do not know the folder of the study's modules.
-    pool = loky.ProcessPoolExecutor(workers, env={"JAX_PLATFORMS": "cpu"})
+    pool = loky.ProcessPoolExecutor(workers, env=worker_environment())
     try:
         yield pool.map
     finally:

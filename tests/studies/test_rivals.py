@@ -1,5 +1,6 @@
 """Outside optimizers are counted by us, and kept to their budget and their box."""
 
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -128,3 +129,13 @@ def test_whole_numbers_and_choices_reach_the_objective_and_the_table(tmp_path):
     runs = study.run(tmp_path)
     assert [cost(row) for row in runs.to_dict("records")] == runs["fun"].tolist()
     assert runs["fun"].min() == 1.5 and runs["outside"].sum() == 0
+
+
+def test_a_rivals_workers_compute_where_all_workers_do(tmp_path, monkeypatch):
+    def check(objective, bounds, budget, seed):
+        assert os.environ["JAX_PLATFORMS"] == "cpu,cpu"
+        assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+        objective([seed, 1])
+
+    monkeypatch.setenv("JAXDE_WORKER_PLATFORMS", "cpu,cpu")  # Not the default, and on any machine.
+    assert Study(**SMALL, algorithms=check, workers=2).run(tmp_path)["fun"].tolist() == [1, 2]

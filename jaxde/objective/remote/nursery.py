@@ -21,7 +21,7 @@ import numpy as np
 import psutil
 
 from jaxde.objective.remote import worker
-from jaxde.objective.remote.parcels import worker_platforms
+from jaxde.objective.remote.parcels import worker_environment
 
 _IDLE_SECONDS = 60  # It waits so long for the next call of `run`.
 # The new interpreter answers before it imports anything large, so nobody waits for that.
@@ -42,8 +42,8 @@ class Nursery:
         self._surroundings, self._since = _surroundings(), 0.0
         self._key = secrets.token_bytes(16)
         self._listener = Listener(authkey=self._key)
-        platforms = {"JAX_PLATFORMS": worker_platforms(), "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-        self._process = _interpreter(self._listener.address, self._key, os.environ | platforms)
+        environment = os.environ | worker_environment()
+        self._process = _interpreter(self._listener.address, self._key, environment)
         self._connection = self._accept(_tend)
 
     @classmethod

@@ -58,6 +58,11 @@ def worker_platforms() -> str:
     return os.environ.get("JAXDE_WORKER_PLATFORMS", "cpu")
 
 
+def worker_environment() -> dict[str, str]:
+    """The variables that are set for a worker process that jaxde starts."""
+    return {"JAX_PLATFORMS": worker_platforms(), "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+
 def _packed(error: BaseException) -> bytes:
     """The exception with its traceback and causes. A part that does not pickle becomes text."""
     pickling_support.install(error)
