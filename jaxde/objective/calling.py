@@ -13,7 +13,7 @@ from jaxde.common.precision import precision
 from jaxde.common.types import PyTree
 from jaxde.objective.arrays import as_array, is_array
 from jaxde.objective.interface import Evaluation, Objective, Residuals
-from jaxde.objective.problem import Problem, evaluate
+from jaxde.objective.problem import Problem, evaluate, with_row
 
 _FAILED_CHECK = (
     "A run-time check failed inside the objective. If it is that of a diffrax, Optimistix or "
@@ -43,6 +43,12 @@ class Called(Objective, eq=False):
     @property
     def noisy(self) -> bool:
         return self.problem.noisy
+
+    def of_fit(self, row: PyTree, details: bool) -> "Called":
+        """The objective of the fit that has this `row` of the batch."""
+        if row is None and details == self.details:
+            return self
+        return self._replace(problem=with_row(self.problem, row), details=details)
 
     def evaluate(self, point: np.ndarray, key: jax.Array | None = None) -> Evaluation:
         """Evaluate one point, in JAX's current precision."""

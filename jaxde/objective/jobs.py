@@ -10,7 +10,6 @@ from jaxde.common.keys import as_keys
 from jaxde.common.types import PyTree
 from jaxde.objective.calling import Called, annotate
 from jaxde.objective.interface import Evaluation
-from jaxde.objective.problem import with_row
 
 # The evaluations of a job's points before the first exception, and that exception.
 Piece: TypeAlias = tuple[Evaluation, BaseException | None]
@@ -36,10 +35,7 @@ class Job(NamedTuple):
         return [self.part(at, at + size) for at in range(0, len(self.points), size)]
 
     def work(self) -> Piece:
-        objective = self.objective
-        if self.row is not None or self.details:
-            problem = with_row(objective.problem, self.row)
-            objective = objective._replace(problem=problem, details=self.details)
+        objective = self.objective.of_fit(self.row, self.details)
         keys = None if self.keys is None else as_keys(self.keys)
         return objective.evaluate_until_error(np.asarray(self.points, float), keys)
 

@@ -17,7 +17,7 @@ from jaxde.objective.batch import Batch
 from jaxde.objective.calling import Called
 from jaxde.objective.interface import Evaluation
 from jaxde.objective.jobs import Job
-from jaxde.objective.problem import Problem, with_row
+from jaxde.objective.problem import Problem
 from jaxde.objective.space import Space
 from jaxde.objective.tracing import Traced, Tracing, numeric_rows
 from jaxde.objective.workers import Evaluator
@@ -76,10 +76,6 @@ class Prepared:
         narrowest = 0.0 if self.tracing is None else self.tracing.recording.survey.eps
         return max(narrowest, float(np.finfo(self.dtype).eps))
 
-    def of_fit(self, fit: int, details: bool = False) -> Called:
-        problem = with_row(self.problem, self.batch.row(fit))
-        return self.called._replace(problem=problem, details=details)
-
     def spread(self, count: int) -> Sample:
         """Fixed points all over the box and the batch: a Latin hypercube."""
         space, random = self.space, np.random.default_rng(0)
@@ -120,7 +116,7 @@ class Prepared:
         with np.errstate(all="ignore"):
             for k, fit in enumerate(sample.fits):
                 row = np.array([k])
-                objective = self.of_fit(fit, details=True)
+                objective = self.called.of_fit(self.batch.row(fit), details=True)
                 found.append(objective.evaluate_all(sample.points[row], _take(keys, row)))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
