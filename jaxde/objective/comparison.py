@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxde.objective.interface import Evaluation
+from jaxde.objective.problem import Problem
 from jaxde.objective.space import Space
 
 _LOOKS = 4  # Pairs that get a second look: those that differ most.
@@ -18,6 +19,21 @@ _STRIDES = np.array([0.01, 0.1, 0.3])  # For a function that no nudge moves.
 _ROUNDING = 1000  # Rounding may be this many times the least change that a nudge makes.
 _NOISE = 4  # A noisy value may lie this many ranges of the fresh draws outside them.
 SECOND_LOOK = 1 + len(_NUDGES) + len(_STRIDES)  # Its evaluations.
+
+
+def is_ours(problem: Problem) -> bool:
+    """The test functions are compared with references by jaxde's own tests."""
+    functions = [problem.function, *(constraint.function for constraint in problem.constraints)]
+    return all(str(getattr(f, "__module__", "")).startswith("jaxde.problems.") for f in functions)
+
+
+def needs_best_points(problem: Problem, has_spread: bool) -> bool:
+    """Whether stored runs are compared at their best points, beside any spread over the box.
+
+    A search may end on the edge of a cliff, where rounding decides the value, as on F10 of
+    CEC 2022. Our own functions differ all over the box, so a spread alone tells them apart.
+    """
+    return not (has_spread and is_ours(problem))
 
 
 def table(found: Evaluation) -> np.ndarray:

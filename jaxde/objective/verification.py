@@ -103,7 +103,8 @@ def disagreement(prepared: Prepared, best: Sample, values: np.ndarray) -> Sample
 
     `values` has the value and the violation of each point. A few of them are compared.
     """
-    if prepared.tracing is None or prepared.problem.noisy or is_ours(prepared) or not len(values):
+    problem = prepared.problem
+    if prepared.tracing is None or problem.noisy or comparison.is_ours(problem) or not len(values):
         return None
     found = prepared.tracing.recording.survey
     rows = np.unique(np.linspace(0, len(values) - 1, max(1, _count(found) // 3)).astype(int))
@@ -140,7 +141,7 @@ def _candidates(plain: Prepared, failures: list[Exception]) -> Iterator[Prepared
 def _verified(candidate: Prepared, doubted: Sample | None) -> Prepared:
     """The candidate, if its trace gives what its function gives. Else raise `Untraceable`."""
     assert candidate.tracing is not None
-    if is_ours(candidate):
+    if comparison.is_ours(candidate.problem):
         return candidate
     recording = candidate.tracing.recording
     found = recording.survey
@@ -319,13 +320,6 @@ def _count(found: Survey) -> int:
     affordable = min(_OPERATIONS // max(found.operations, 1), _WORK // max(found.work, 1))
     slow = found.recompiles or (found.remembered and found.work > _WORK // 100)
     return _FEWEST if slow or found.calls_python else min(max(affordable, _FEWEST), _MOST)
-
-
-def is_ours(prepared: Prepared) -> bool:
-    """The test functions are compared with references by jaxde's own tests."""
-    problem = prepared.problem
-    functions = [problem.function, *(constraint.function for constraint in problem.constraints)]
-    return all(str(getattr(f, "__module__", "")).startswith("jaxde.problems.") for f in functions)
 
 
 def _is_plain(leaf: object) -> bool:

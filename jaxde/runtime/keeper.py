@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxde.common.types import Arrays, Json
-from jaxde.objective.verification import is_ours
+from jaxde.objective.comparison import needs_best_points
 from jaxde.results.runs import Kept
 from jaxde.runtime import continuation
 from jaxde.runtime.group import Group
@@ -223,12 +223,11 @@ class Keeper:
             return "; ".join(found)
         migrations.check_memory(stored.memory, self._memory)
         for index, prepared in enumerate(self._plan.prepared):
-            spread = stored.witnesses.get(index)
-            # Test functions differ all over the box, and rounding may decide a best value.
-            spared = spread is not None and prepared.tracing is not None and is_ours(prepared)
-            for witnesses in (spread, None if spared else self._best_points(index, stored.rows)):
-                if witnesses and not witnesses.testify(prepared, self._plan.evaluator):
-                    return _OTHER_OBJECTIVE
+            witnesses = [stored.witnesses[index]] if index in stored.witnesses else []
+            if needs_best_points(prepared.problem, bool(witnesses and prepared.tracing)):
+                witnesses.append(self._best_points(index, stored.rows))
+            if not all(each.testify(prepared, self._plan.evaluator) for each in witnesses):
+                return _OTHER_OBJECTIVE
         return None
 
     def _best_points(self, problem: int, rows: Arrays) -> Witnesses:

@@ -15,9 +15,10 @@ from jaxde.common.keys import as_keys, key_data
 from jaxde.common.precision import precision
 from jaxde.objective.arrays import Uploads
 from jaxde.objective.calling import Called
+from jaxde.objective.comparison import needs_best_points
 from jaxde.objective.prepared import Prepared
 from jaxde.objective.space import Space
-from jaxde.objective.verification import is_ours, prepare
+from jaxde.objective.verification import prepare
 from jaxde.objective.workers import Evaluator
 from jaxde.solver.stepper import first_points
 from jaxde.store.witnesses import Witnesses
@@ -144,9 +145,8 @@ def _witnesses(block: StoredBlock, cell: Cell, prepared: Prepared) -> list[Witne
     fun, violation = (frame[name].to_numpy() for name in ("fun", "violation"))
     best = Witnesses.among(prepared, block.runs.points.to_numpy(), fun, violation, fits)
     if block.witnesses is not None:
-        # A search may end on the edge of a cliff, where rounding decides the value, as on F10 of
-        # CEC 2022. Our own functions differ all over the box, so they do without such points.
-        return [block.witnesses] if is_ours(prepared) else [block.witnesses, best]
+        both = needs_best_points(prepared.problem, has_spread=True)
+        return [block.witnesses, best] if both else [block.witnesses]
     if (size := cell.solver()) is None:
         return [best]
     first = np.asarray(
