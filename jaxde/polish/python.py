@@ -38,7 +38,7 @@ class PythonPolish:
     ) -> None:
         self.best, self._evaluate, self._target = start, evaluate, target
         self._failed = np.full((1, 1), np.nan)  # The outputs of a call that failed.
-        self.descent = Descent(Region.around(np, space, start.x), self._outputs, budget)
+        self.descent = SciPyDescent(Region.around(np, space, start.x), self._outputs, budget)
 
     def _outputs(self, points: np.ndarray) -> np.ndarray:
         rows, each = list[np.ndarray | None](), iter(points)
@@ -58,7 +58,7 @@ class PythonPolish:
         return np.vstack([self._failed if row is None else row for row in rows])
 
 
-class Descent:
+class SciPyDescent:
     """Rounds of a survey and a local search. `outputs(points)` has a row a point: the value, then
     the margins. The points of one gradient come in one call, for workers to share."""
 
@@ -69,10 +69,9 @@ class Descent:
         self._free = np.flatnonzero(region.free)
         self._errors = np.geterr()
         self._spacing = differences.first_spacing(region)
-        self._centre = (np.zeros(0), np.zeros(0))  # The latest point, and its outputs,
-        self._derivatives: tuple[np.ndarray, np.ndarray] | None = (
-            None  # and its derivatives, once they are known.
-        )
+        # The latest point with its outputs, and its derivatives once they are known.
+        self._centre = (np.zeros(0), np.zeros(0))
+        self._derivatives: tuple[np.ndarray, np.ndarray] | None = None
         self.gradient = np.full(len(region.start), np.nan)  # The latest one, in coordinates.
 
     def run(self) -> None:
