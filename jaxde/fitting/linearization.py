@@ -35,7 +35,7 @@ class Linearization:
         objective = prepared.tracing.objective
         self._objective = objective._replace(shared=prepared.uploads.put(objective.shared, where))
         entries = prepared.batch.data.y.shape[1] * self.space.dim
-        hosted = prepared.tracing.recording.survey.calls_python
+        hosted = prepared.survey.calls_python
         self.width = 1 if hosted else int(np.clip(_ENTRIES // entries, 1, _WIDTH))
         self.exact = True
 

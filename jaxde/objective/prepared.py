@@ -19,6 +19,7 @@ from jaxde.objective.interface import Evaluation
 from jaxde.objective.jobs import Job
 from jaxde.objective.problem import Problem
 from jaxde.objective.space import Space
+from jaxde.objective.survey import Survey
 from jaxde.objective.tracing import Traced, Tracing, numeric_rows
 from jaxde.objective.workers import Evaluator
 
@@ -71,10 +72,14 @@ class Prepared:
         return self.problem.space.cast(self.dtype)
 
     @property
+    def survey(self) -> Survey:
+        """Of its trace; an empty one if it is called from Python."""
+        return Survey() if self.tracing is None else self.tracing.recording.survey
+
+    @property
     def eps(self) -> float:
         """The precision of its values."""
-        narrowest = 0.0 if self.tracing is None else self.tracing.recording.survey.eps
-        return max(narrowest, float(np.finfo(self.dtype).eps))
+        return max(self.survey.eps, float(np.finfo(self.dtype).eps))
 
     def spread(self, count: int) -> Sample:
         """Fixed points all over the box and the batch: a Latin hypercube."""
@@ -126,7 +131,7 @@ class Prepared:
         objective, pieces, count = self.tracing.objective, [], len(sample.points)
         shared = self.uploads.put(objective.shared, on_device(jax.local_devices()[0]))
         # A callback may be slow, or count its calls, so it gets no padding.
-        width = 1 if self.tracing.recording.survey.calls_python else _WIDTH
+        width = 1 if self.survey.calls_python else _WIDTH
         for start in range(0, count, width):
             some = sample.take(np.minimum(start + np.arange(width), count - 1))
             rows = objective._replace(row=numeric_rows(self.batch, some.fits), shared=shared)
@@ -139,7 +144,7 @@ class Prepared:
         inputs, device = (objective, points, seeds), jax.local_devices()[0]
         options = _OPTIONS if device.platform == "cpu" else {}
         program, leaves = program_for(_each, inputs, device, options, objective.anchors)
-        if not self.tracing.recording.survey.calls_python:
+        if not self.survey.calls_python:
             return jax.device_get(program(leaves))
         # In a search, XLA may call Python from a thread of its own, outside our precision.
         leaves = jax.device_put(leaves, on_device(device))

@@ -106,7 +106,7 @@ def disagreement(prepared: Prepared, best: Sample, values: np.ndarray) -> Sample
     problem = prepared.problem
     if prepared.tracing is None or problem.noisy or comparison.is_ours(problem) or not len(values):
         return None
-    found = prepared.tracing.recording.survey
+    found = prepared.survey
     rows = np.unique(np.linspace(0, len(values) - 1, max(1, _count(found) // 3)).astype(int))
     best = best.take(rows)
     expected = _called(prepared, best)[:, :2]
@@ -143,8 +143,7 @@ def _verified(candidate: Prepared, doubted: Sample | None) -> Prepared:
     assert candidate.tracing is not None
     if comparison.is_ours(candidate.problem):
         return candidate
-    recording = candidate.tracing.recording
-    found = recording.survey
+    recording, found = candidate.tracing.recording, candidate.survey
     sample = candidate.spread(_count(found))
     sample = sample if doubted is None else sample.plus(doubted)
     candidate, expected = _called_either_way(candidate, sample)
@@ -225,8 +224,7 @@ def _check_kept_traces(candidate: Prepared, sample: Sample, expected: np.ndarray
             fresh = _called(own, sample), _called(candidate, sample)
     except Exception:
         return  # The function needs the search's precision.
-    calls_python = candidate.tracing and candidate.tracing.recording.survey.calls_python
-    if calls_python and _varies(candidate, sample, expected, 0):
+    if candidate.survey.calls_python and _varies(candidate, sample, expected, 0):
         return
     if not np.allclose(fresh, (plain, expected), rtol=1e-6, atol=0, equal_nan=True):
         raise Untraceable(

@@ -62,7 +62,7 @@ class Group:
 
     @property
     def survey(self) -> Survey:
-        return Survey() if self.traced is None else self.traced.trace.recording.survey
+        return self.prepared.survey
 
     @property
     def shared(self) -> PyTree:
