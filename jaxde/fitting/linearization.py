@@ -10,6 +10,7 @@ from jaxde.common.compiling import QUICK_EMITTERS, program_for
 from jaxde.common.machine import host_device, on_device
 from jaxde.common.types import EitherArray
 from jaxde.fitting.misfit import Misfit, Parts
+from jaxde.objective.arrays import padded_rows
 from jaxde.objective.prepared import Prepared
 from jaxde.objective.tracing import Traced, numeric_rows
 from jaxde.operators.jacobian import Linearizer
@@ -49,10 +50,7 @@ class Linearization:
         return 1 if self.exact else 3 * self.space.dim + 1
 
     def __call__(self, fits: np.ndarray, x: np.ndarray) -> Linearized:
-        pieces = []
-        for start in range(0, len(fits), self.width):
-            lanes = np.minimum(start + np.arange(self.width), len(fits) - 1)
-            pieces.append(self._run(fits[lanes], x[lanes]))
+        pieces = [self._run(fits[rows], x[rows]) for rows in padded_rows(len(fits), self.width)]
         self.exact = bool(pieces[0][2].all())
         self.nfev[fits] += self.evaluations
         values, slopes = (

@@ -48,6 +48,11 @@ def wraps(leaf: PyTree) -> bool:
     return bool(array.min() < limits.min or array.max() > limits.max)
 
 
+def padded_rows(count: int, width: int) -> list[np.ndarray]:
+    """The numbers of `count` rows, `width` at a time. The last row fills up the last piece."""
+    return [np.minimum(start + np.arange(width), count - 1) for start in range(0, count, width)]
+
+
 class Uploads:
     """One call's data on the devices. An array that several problems share is moved once."""
 

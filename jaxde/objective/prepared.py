@@ -12,7 +12,7 @@ from jaxde.common.compiling import QUICK_EMITTERS, program_for
 from jaxde.common.keys import as_keys, key_data
 from jaxde.common.machine import on_device
 from jaxde.objective import comparison
-from jaxde.objective.arrays import Uploads
+from jaxde.objective.arrays import Uploads, padded_rows
 from jaxde.objective.batch import Batch
 from jaxde.objective.calling import Called
 from jaxde.objective.interface import Evaluation
@@ -132,8 +132,7 @@ class Prepared:
         shared = self.uploads.put(objective.shared, on_device(jax.local_devices()[0]))
         # A callback may be slow, or count its calls, so it gets no padding.
         width = 1 if self.survey.calls_python else _WIDTH
-        for start in range(0, count, width):
-            some = sample.take(np.minimum(start + np.arange(width), count - 1))
+        for some in map(sample.take, padded_rows(count, width)):
             rows = objective._replace(row=numeric_rows(self.batch, some.fits), shared=shared)
             seeds = key_data(some.seeds) if objective.noisy else None
             pieces.append(self._run(rows, some.points.astype(self.dtype), seeds))

@@ -16,6 +16,7 @@ from jaxde.common.keys import as_keys
 from jaxde.common.machine import on_device
 from jaxde.common.precision import precision
 from jaxde.common.version import VERSION
+from jaxde.objective.arrays import padded_rows
 from jaxde.objective.calling import Called
 from jaxde.objective.prepared import Prepared
 from jaxde.objective.space import Space
@@ -181,7 +182,10 @@ def _admitted(space: Space, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 class _Values:
-    """A problem's values at NumPy points, compiled wherever `run` would compile it."""
+    """A problem's values at NumPy points, compiled wherever `run` would compile it.
+
+    A rival may ask for one point at a time, which `Prepared.replay` is too slow for.
+    """
 
     def __init__(self, prepared: Prepared) -> None:
         self._prepared = prepared
@@ -195,12 +199,11 @@ class _Values:
             noise = as_keys(keys) if prepared.problem.noisy else None
             return prepared.called.evaluate_all(points, noise).value
         width = next((width for width in _WIDTHS if width >= count), _WIDTHS[-1])
-        if prepared.tracing.recording.survey.calls_python:
+        if prepared.survey.calls_python:
             width = 1  # A callback may be slow, or count its calls, so it gets no padding.
         pieces, points = [], points.astype(prepared.dtype)
         with precision(prepared.dtype == np.float64):
-            for start in range(0, count, width):
-                rows = np.minimum(start + np.arange(width), count - 1)
+            for rows in padded_rows(count, width):
                 pieces.append(np.asarray(self._run(points[rows], keys[rows])))
         return np.concatenate(pieces)[:count]
 
