@@ -10,7 +10,12 @@ import pandas as pd
 
 from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.sweep import Swept
+from jaxde.common.precision import precision
+from jaxde.objective.arrays import Uploads
+from jaxde.objective.calling import Called
+from jaxde.objective.prepared import Prepared
 from jaxde.objective.problem import Problem
+from jaxde.objective.verification import prepare
 from jaxde.results.result import Result
 from jaxde.results.runs import columns_of
 from jaxde.solver.history import History
@@ -98,6 +103,12 @@ class Case:
         """`record_at`, and counts that are evenly spread on a logarithmic axis."""
         steps = np.arange(math.ceil(POINTS_A_DECADE * math.log10(self.max_evals)))
         return np.union1d(self.record_at, np.rint(10 ** (steps / POINTS_A_DECADE)).astype(np.int64))
+
+    def prepared(self, dtype: str, uploads: Uploads) -> Prepared:
+        """The problem as `run` would evaluate it."""
+        called = Called(self.problem, self.vectorized)
+        with precision(dtype == "float64"):
+            return prepare(Prepared(called, dtype=np.dtype(dtype), uploads=uploads), self.jit)
 
 
 @dataclass(frozen=True, eq=False)

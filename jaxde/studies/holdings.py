@@ -14,11 +14,9 @@ from jaxde.common.checks import users_stack_level
 from jaxde.common.keys import as_keys, key_data
 from jaxde.common.precision import precision
 from jaxde.objective.arrays import Uploads
-from jaxde.objective.calling import Called
 from jaxde.objective.comparison import needs_best_points
 from jaxde.objective.prepared import Prepared
 from jaxde.objective.space import Space
-from jaxde.objective.verification import prepare
 from jaxde.objective.workers import Evaluator
 from jaxde.solver.stepper import first_points
 from jaxde.store.witnesses import Witnesses
@@ -122,13 +120,9 @@ class Holdings:
         return self._holders.get(path) is cell.case
 
     def _prepare(self, case: Case) -> Prepared:
-        with self._lock, self._precision():
+        with self._lock:
             if case not in self._prepared:
-                dtype = np.dtype(self.experiment.dtype)
-                plain = Prepared(
-                    Called(case.problem, case.vectorized), dtype=dtype, uploads=self._uploads
-                )
-                self._prepared[case] = prepare(plain, case.jit)
+                self._prepared[case] = case.prepared(self.experiment.dtype, self._uploads)
             return self._prepared[case]
 
     def _precision(self) -> contextlib.AbstractContextManager[None]:

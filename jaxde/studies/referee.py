@@ -16,12 +16,10 @@ from jaxde.common.keys import as_keys
 from jaxde.common.machine import on_device
 from jaxde.common.precision import precision
 from jaxde.common.version import VERSION
-from jaxde.objective.arrays import padded_rows
-from jaxde.objective.calling import Called
+from jaxde.objective.arrays import Uploads, padded_rows
 from jaxde.objective.prepared import Prepared
 from jaxde.objective.space import Space
 from jaxde.objective.tracing import Traced
-from jaxde.objective.verification import prepare
 from jaxde.solver.history import History
 from jaxde.studies.cells import Case, Runs
 from jaxde.studies.rivals import Rival
@@ -35,12 +33,6 @@ class RunEnded(BaseException):
     """Ends an optimizer at its budget or target. `except Exception` does not catch it."""
 
 
-def _prepare(case: Case, dtype: str) -> Prepared:
-    with precision(dtype == "float64"):
-        plain = Prepared(Called(case.problem, case.vectorized), dtype=np.dtype(dtype))
-        return prepare(plain, case.jit)
-
-
 def run_rival(
     rival: Rival,
     case: Case,
@@ -49,7 +41,7 @@ def run_rival(
     watch: Callable[[int], None] = lambda spent: None,
 ) -> Runs:
     """Make one run a seed, telling `watch` the evaluations spent so far."""
-    values, space, ended = _Values(_prepare(case, dtype)), case.problem.space, []
+    values, space, ended = _Values(case.prepared(dtype, Uploads())), case.problem.space, []
     for done, seed in enumerate(seeds):
         referee = Referee(case, values, seed, lambda n, k=done: watch(k * case.max_evals + n))  # type: ignore[misc]
         bounds = np.column_stack([space.lower, space.upper])
