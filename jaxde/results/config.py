@@ -40,8 +40,13 @@ def describe(
         "reevaluate": first.reevaluate,
         "dtype": dtype.name,
         "compiled": compiled,
-        "versions": {"jaxde": VERSION, "jax": jax.__version__, "numpy": np.__version__},
+        "versions": versions(),
     }
+
+
+def versions() -> dict[str, str]:
+    """Of the software that makes a run."""
+    return {"jaxde": VERSION, "jax": jax.__version__, "numpy": np.__version__}
 
 
 def _distinct(labels: Sequence[str]) -> list[str]:

@@ -16,6 +16,7 @@ from jaxde.objective.calling import Called
 from jaxde.objective.prepared import Prepared
 from jaxde.objective.problem import Problem
 from jaxde.objective.verification import prepare
+from jaxde.results.config import versions
 from jaxde.results.result import Result
 from jaxde.results.runs import columns_of
 from jaxde.solver.history import History
@@ -168,14 +169,13 @@ class Runs(NamedTuple):
     between: History | None = None
 
     @classmethod
-    def of(
-        cls, case: Case, frame: pd.DataFrame, points: pd.DataFrame, history: History, versions: str
-    ) -> "Runs":
-        """From runs whose `history` is at the case's `sampled_at`."""
+    def of(cls, case: Case, frame: pd.DataFrame, points: pd.DataFrame, history: History) -> "Runs":
+        """From runs just made, whose `history` is at the case's `sampled_at`."""
         fixed = np.isin(history.nfev, case.record_at)
         main, between = (_columns(history, chosen) for chosen in (fixed, ~fixed))
         frame = frame.assign(goal=np.nan if case.goal is None else case.goal)
-        return cls(frame, points, main.best, main.params, frozenset([versions]), between)
+        software = ", ".join(f"{name} {number}" for name, number in versions().items())
+        return cls(frame, points, main.best, main.params, frozenset([software]), between)
 
     @classmethod
     def split(cls, result: Result, cases: list[Case]) -> "list[Runs]":
@@ -183,14 +183,13 @@ class Runs(NamedTuple):
         config, history, dim = result.config, result.history, cases[0].problem.dim
         table = result.to_frame().drop(columns=["problem", "algorithm"])
         frame = table.iloc[:, :-dim].assign(reached=np.ravel(result.nfev_to_target))
-        versions = ", ".join(f"{name} {number}" for name, number in config["versions"].items())
         x, seeds, parts = columns_of(result)["x"], len(config["seeds"]), []
         for place, at in enumerate(np.ndindex(x.shape[:2])):
             own = frame.iloc[place * seeds : (place + 1) * seeds].reset_index(drop=True)
             points = pd.DataFrame(x[at], columns=table.columns[-dim:])
             params = {name: trace[at] for name, trace in history.params.items()}
             samples = History(history.nfev, history.best[at], params)
-            parts.append(cls.of(cases[at[0]], own, points, samples, versions))
+            parts.append(cls.of(cases[at[0]], own, points, samples))
         return parts
 
     @classmethod

@@ -15,7 +15,6 @@ from jaxde.common.compiling import QUICK_EMITTERS, program_for
 from jaxde.common.keys import as_keys
 from jaxde.common.machine import on_device
 from jaxde.common.precision import precision
-from jaxde.common.version import VERSION
 from jaxde.objective.arrays import Uploads, padded_rows
 from jaxde.objective.prepared import Prepared
 from jaxde.objective.space import Space
@@ -64,8 +63,7 @@ def run_rival(
     frame = pd.DataFrame([referee.outcome() for referee in ended])
     points = pd.DataFrame([referee.x for referee in ended], columns=list(space.layout.names))
     history = History(case.sampled_at, np.array([referee.history() for referee in ended]), {})
-    versions = f"jaxde {VERSION}, jax {jax.__version__}, numpy {np.__version__}"
-    return Runs.of(case, frame, points, history, versions)
+    return Runs.of(case, frame, points, history)
 
 
 class Referee:
