@@ -6,7 +6,7 @@ from jaxde.algorithms.sweep import Swept
 from jaxde.api.arguments import Algorithms, Seeds
 from jaxde.common.types import Json
 from jaxde.results.result import Result
-from jaxde.results.runs import kept_by
+from jaxde.results.runs import kept_by, sweeps_of
 from jaxde.store.checkpoint import Snapshot
 
 
@@ -54,10 +54,10 @@ def sweeps(
     resume: Result | None, swept: list[Swept | None], algorithms: list[Algorithm]
 ) -> list[Swept | None]:
     """Each algorithm's place in a sweep. The runs of a sweep that go on remain one."""
-    earlier = {} if resume is None else resume.config
-    if any(swept) or earlier.get("algorithm_settings") != [one.describe() for one in algorithms]:
+    if resume is None or any(swept):
         return swept
-    return [place and Swept(**place) for place in earlier.get("sweeps", swept)]
+    same = resume.config.get("algorithm_settings") == [one.describe() for one in algorithms]
+    return sweeps_of(resume) if same else swept
 
 
 def entry(sizes: Json, problem: int, algorithm: int) -> int | None:

@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxde.common.machine import host_device
 from jaxde.common.types import Arrays
+from jaxde.objective.arrays import padded_rows
 from jaxde.runtime.group import Group
 from jaxde.runtime.inputs import Inputs
 from jaxde.runtime.ledger import TRACE
@@ -78,8 +79,7 @@ def reopened(earlier: Snapshot, plan: Plan, groups: list[Group]) -> Snapshot:
 def _stopped(group: Group, runs: np.ndarray, state: State) -> np.ndarray:
     """Which runs already meet a stop of the new call."""
     done = np.zeros(len(runs), bool)
-    for start in range(0, len(runs), _WIDTH):
-        lanes = np.minimum(start + np.arange(_WIDTH), len(runs) - 1)
+    for lanes in padded_rows(len(runs), _WIDTH):
         inputs = group.inputs(runs[lanes], _WIDTH)
         inputs = inputs._replace(solver=inputs.solver._replace(objective=None), shared=None)
         some = jax.tree.map(lambda a, at=lanes: a[at], state)

@@ -15,7 +15,6 @@ from jaxde.solver.history import History
 from jaxde.solver.loop import Carry
 from jaxde.solver.solution import INVALID_BOUNDS, Status, conclude
 from jaxde.solver.state import State
-from jaxde.store import schema
 
 TRACE = "params."  # Starts the name of a column with one of the algorithm's traces.
 
@@ -83,7 +82,7 @@ class Ledger:
             )
             if state.best_violation is not None:
                 state = state._replace(best_violation=found.violation)
-            self.states.append(schema.flatten(group.index, tile.runs, Carry(state, carry.records)))
+            self.states.append(group.stored(tile.runs, Carry(state, carry.records)))
 
     def export(self, numbers: np.ndarray) -> Arrays:
         rows = {name: column[numbers] for name, column in self.columns.items()}
