@@ -16,7 +16,7 @@ from jaxde.studies.formats.blocks import Block, Picture
 from jaxde.studies.papers.evidence import Evidence
 from jaxde.studies.readings import ROW, readings, run_table, whole_rows
 from jaxde.studies.sections import competition, figures, opening, reproduction, results, sweeps
-from jaxde.studies.significance import compare
+from jaxde.studies.significance import MARKS, compare
 from jaxde.studies.statistics import summarize
 
 Files = dict[str, bytes | pd.DataFrame]
@@ -111,7 +111,7 @@ def _with_our_marks(judged: pd.DataFrame, read: pd.DataFrame, tests: pd.DataFram
     """Add our significance marks in the papers' form, where a doubled sign means the 1% level."""
     if tests.empty or not judged["mark"].any():
         return judged.assign(our_mark="")
-    sign = tests["outcome"].map({"win": "+", "tie": "=", "loss": "-"})
+    sign = tests["outcome"].map(MARKS)
     marks = tests.assign(our_mark=sign.mask((tests["p_adjusted"] < 0.01) & (sign != "="), sign * 2))
     marks = read[[*ROW, "algorithm"]].drop_duplicates().merge(marks)
     return judged.merge(marks[[*ROW, "algorithm", "our_mark"]], how="left").fillna({"our_mark": ""})

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxde.common.checks import unknown
+from jaxde.common.checks import check_choice, unknown
 from jaxde.results.result import Result
 from jaxde.studies.samples import tidy, tied_at_target
 
 TESTS = ("rank-sum", "signed-rank")
 CORRECTIONS = ("holm", "none")
 OUTCOMES = ("win", "tie", "loss")
+MARKS = dict(zip(OUTCOMES, "+=-", strict=True))
 
 
 def compare(
@@ -88,10 +89,8 @@ def win_tie_loss(comparison: pd.DataFrame) -> pd.DataFrame:
 
 def check_settings(test: str, correction: str, alpha: float) -> None:
     """Refuse settings that `compare` does not know."""
-    if test not in TESTS:
-        raise unknown("test", test, TESTS)
-    if correction not in CORRECTIONS:
-        raise unknown("correction", correction, CORRECTIONS)
+    check_choice("test", test, TESTS)
+    check_choice("correction", correction, CORRECTIONS)
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha}")
 

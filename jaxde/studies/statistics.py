@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxde.common.checks import check_number, unknown
+from jaxde.common.checks import check_choice, check_number
 from jaxde.results.frames import swept_columns
 from jaxde.results.ranks import critical_difference, rank_error
 from jaxde.results.result import Result
@@ -66,8 +66,7 @@ def _describe(group: pd.DataFrame) -> dict[str, float]:
 
 def scores(runs: Result | pd.DataFrame, by: str = "mean") -> pd.DataFrame:
     """The mean or median of each algorithm (columns) on the problems (rows) that all have run."""
-    if by not in ("mean", "median"):
-        raise unknown("statistic", by, ["mean", "median"])
+    check_choice("statistic", by, ("mean", "median"))
     frame, keys = tidy(runs)
     table = summarize(frame[[*keys, "algorithm", "fun"]]).pivot(
         index=keys, columns="algorithm", values=by

@@ -20,10 +20,9 @@ from jaxde.studies.formats.blocks import (
 )
 from jaxde.studies.options import ReportOptions
 from jaxde.studies.sections import rows
-from jaxde.studies.significance import OUTCOMES, holm
+from jaxde.studies.significance import MARKS, OUTCOMES, holm
 from jaxde.studies.statistics import posthoc, relative_errors
 
-_MARKS = {"win": "+", "tie": "=", "loss": "-"}
 _COLUMNS = 8  # Algorithms in one table. More would fit neither a page nor a window.
 
 
@@ -131,7 +130,7 @@ def _entries(group: pd.DataFrame, by: str, entry: Callable[[Any, bool], Entry]) 
 
 
 def _mean(row: Any, strong: bool) -> Entry:
-    mark = _MARKS.get(getattr(row, "outcome", ""), "")
+    mark = MARKS.get(getattr(row, "outcome", ""), "")
     return Spread(number(row.mean), number(row.std), mark, strong)
 
 
