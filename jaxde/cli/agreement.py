@@ -9,7 +9,7 @@ import numpy as np
 from jaxde.api.run import run
 from jaxde.common.machine import host_device
 from jaxde.common.types import EitherArray, Namespace
-from jaxde.results.result import Result
+from jaxde.results.result import Result, raise_if_interrupted
 
 _DIM, _EDGE, _SIZE, _RUNS = 5, 5.0, 20, 32
 _RECORDS = _SIZE * np.array([1, 3, 60])
@@ -41,8 +41,7 @@ def examine(algorithm: str, dtype: str, devices: list[jax.Device]) -> list[str]:
             devices=devices,
             progress=False,
         )
-        if np.any(result.status == "interrupted"):
-            raise KeyboardInterrupt
+        raise_if_interrupted(result)
         return result
 
     try:

@@ -11,6 +11,7 @@ from jaxde.api.run import run
 from jaxde.common.precision import precision
 from jaxde.fitting.fit import fit
 from jaxde.fitting.result import Fit
+from jaxde.results.result import raise_if_interrupted
 
 DIM, SIZE, POINTS = 30, 100, 64
 _EDGE, _NOISE = 5.12, 0.02
@@ -44,8 +45,7 @@ def of_jaxde(algorithm: str, runs: int, dtype: str, devices: list[jax.Device]) -
             devices=devices,
             progress=False,
         )
-        if np.any(result.status == "interrupted"):
-            raise KeyboardInterrupt
+        raise_if_interrupted(result)
         return float(np.sum(result.nfev)) / (time.perf_counter() - began)
 
     rate(0.001)  # To compile.

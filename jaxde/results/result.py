@@ -181,6 +181,12 @@ class Result(Runs):
         return x[..., :live, :], fun[..., :live]
 
 
+def raise_if_interrupted(result: Result) -> None:
+    """`run` answers Ctrl-C with a result. Pass it on, for a caller that needs finished runs."""
+    if np.any(result.status == "interrupted"):
+        raise KeyboardInterrupt
+
+
 def make_result(
     columns: Arrays,
     history: History,

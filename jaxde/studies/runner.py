@@ -7,12 +7,11 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 
-import numpy as np
-
 from jaxde.api.run import run
 from jaxde.common.machine import cores
 from jaxde.objective.remote.parcels import worker_environment
 from jaxde.objective.workers import Workers
+from jaxde.results.result import raise_if_interrupted
 from jaxde.runtime.devices import Devices, read_devices
 from jaxde.runtime.programs import Placement
 from jaxde.solver.solver import Milestone
@@ -75,8 +74,7 @@ def run_call(
         devices=devices,
         progress=watch,
     )
-    if np.any(result.status == "interrupted"):
-        raise KeyboardInterrupt
+    raise_if_interrupted(result)
     return Runs.split(result, cases)
 
 
