@@ -1,6 +1,6 @@
 """Time per evaluation, compile time and memory, beside SciPy, evosax, pygmo and C.
 
-    python experiments/benchmarks/speed.py [peers] [algorithms] [numpy] [memory] [start]
+    python experiments/benchmarks/speed.py [targets] [peers] [algorithms] [numpy] [memory] [start]
 
 Unless a row says otherwise: float64, D=30, 100 individuals, 100,000 evaluations a run, 48 seeds.
 jaxde gets the objective as a user types it, in jax.numpy. The slow peers run fewer seeds, as
@@ -8,10 +8,13 @@ times are per evaluation.
 """
 
 import argparse
+import contextlib
+import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 
 from contestants import Job
 from timing import CORES, HERE, ONE_CORE, machine, measure, table
@@ -34,13 +37,60 @@ BUILDS = {
 ALGORITHMS = ["jade", "de", "cade", "adegbx", "gade", "cauchy_de", "fcde"]
 BASELINES = ["jde", "sade", "mde", "pso", "sade_p", "jade_p", "shade_p", "mde_pbx_p"]
 MODERN = ["shade", "lshade", "jso", "lsrtde", "rdex"]
+# These plan their population by the number of variables and by the budget.
+MODERN_JOB = Job(pop_size=None, max_evals=300_000, runs=16)
+ON_NUMPY = {
+    "minionpy L-SHADE": Job("minionpy", runs=1),
+    "jaxde auto": Job("jaxde_numpy", algorithm="auto", runs=1),
+    "jaxde lshade": Job("jaxde_numpy", algorithm="lshade", runs=1),
+}
 
 
-def peers(turns: int) -> None:
+@contextlib.contextmanager
+def built() -> Iterator[str]:
+    """A folder with the compiled C peers."""
     with tempfile.TemporaryDirectory() as folder:
         for name, (source, *flags) in BUILDS.items():
             build = ["gcc", *flags, "-march=native", HERE / source, "-o", f"{folder}/{name}", "-lm"]
             subprocess.run(build, check=True)
+        yield folder
+
+
+def targets(turns: int) -> None:
+    """The ratios that jaxde aims at, each from jobs that take turns."""
+    with built() as folder:
+        jobs = {
+            "jade": Job(),
+            "C": Job("simd", program=f"{folder}/simd"),
+            "auto": PEERS["jaxde auto"],
+        }
+        jobs |= {name: MODERN_JOB._replace(algorithm=name) for name in MODERN[1:]} | ON_NUMPY
+        placed = {name: (job, ONE_CORE) for name, job in jobs.items()}
+        found = measure(placed | {"jade, all cores": (Job(), CORES)}, turns)
+    ns = {name: timing.nanoseconds for name, timing in found.items()}
+    seconds = first_results(["first JAX sum", "first result, auto"], turns)
+    limits = [
+        ("jade / vectorized C, ns", ns["jade"], ns["C"], 1.5),
+        *((f"{name} / jade, ns", ns[name], ns["jade"], 3) for name in ("auto", *MODERN[1:])),
+        ("auto on NumPy / minionpy, ns", ns["jaxde auto"], ns["minionpy L-SHADE"], 2),
+        ("first result / JAX's, ms", *(1000 * s for s in reversed(seconds.values())), 3),
+    ]
+    rows = [(*row[:3], f"at most {row[3]}", row[1] / row[2] <= row[3]) for row in limits]
+    one, every, least = ns["jade"], ns["jade, all cores"], 0.9 * len(CORES)
+    rows.append(
+        (f"one core / {len(CORES)}, ns", one, every, f"at least {least:.1f}", one / every >= least)
+    )
+    table(
+        ["measure", "figures", "ratio", "target", "met"],
+        [
+            [n, f"{a:,.0f} / {b:,.0f}", f"{a / b:.2f}", aim, "yes" if met else "no"]
+            for n, a, b, aim, met in rows
+        ],
+    )
+
+
+def peers(turns: int) -> None:
+    with built() as folder:
         for function in ("sphere", "rastrigin"):
             names = [
                 name for name, job in PEERS.items() if (function, job.contestant) not in MISSING
@@ -77,9 +127,8 @@ def peers(turns: int) -> None:
 def algorithms(turns: int) -> None:
     rows = []
     for names in (ALGORITHMS, ["jade", *BASELINES], ["jade", *MODERN, "auto"]):
-        # These plan their population by the number of variables and by the budget.
-        job = Job(pop_size=None, max_evals=300_000) if "lshade" in names else Job()
-        jobs = {name: (job._replace(algorithm=name, runs=16), ONE_CORE) for name in names}
+        job = MODERN_JOB if "lshade" in names else Job(runs=16)
+        jobs = {name: (job._replace(algorithm=name), ONE_CORE) for name in names}
         found = measure(jobs, turns)
         rows += [
             [name, f"{t.nanoseconds:.0f}", f"{t.nanoseconds / found['jade'].nanoseconds:.2f}"]
@@ -90,12 +139,7 @@ def algorithms(turns: int) -> None:
 
 
 def numpy(turns: int) -> None:
-    jobs = {
-        "minionpy L-SHADE": Job("minionpy", runs=1),
-        "jaxde auto": Job("jaxde_numpy", algorithm="auto", runs=1),
-        "jaxde lshade": Job("jaxde_numpy", algorithm="lshade", runs=1),
-    }
-    found = measure({name: (job, ONE_CORE) for name, job in jobs.items()}, turns)
+    found = measure({name: (job, ONE_CORE) for name, job in ON_NUMPY.items()}, turns)
     peer = found["minionpy L-SHADE"].nanoseconds
     rows = [[n, f"{t.nanoseconds:,.0f}", f"{t.nanoseconds / peer:.2f}"] for n, t in found.items()]
     table(["a vectorized NumPy sphere, one run", "ns", "x minionpy"], rows)
@@ -120,13 +164,20 @@ STARTS = {
 }
 
 
-def start(turns: int) -> None:
-    seconds = dict.fromkeys(STARTS, float("inf"))
+def first_results(names: list[str], turns: int) -> dict[str, float]:
+    """The seconds of a whole new process on one core, for these of `STARTS`."""
+    pin = f"import os; os.sched_setaffinity(0, {ONE_CORE}); " * hasattr(os, "sched_setaffinity")
+    seconds = dict.fromkeys(names, float("inf"))
     for _ in range(turns):
-        for name, (code, _) in STARTS.items():
+        for name in names:
             began = time.perf_counter()
-            subprocess.run([sys.executable, "-c", code], check=True)
+            subprocess.run([sys.executable, "-c", pin + STARTS[name][0]], check=True)
             seconds[name] = min(seconds[name], time.perf_counter() - began)
+    return seconds
+
+
+def start(turns: int) -> None:
+    seconds = first_results(list(STARTS), turns)
     rows = [
         [name, f"{seconds[name]:.2f}", f"{seconds[name] / seconds[base]:.2f} x {base}"]
         for name, (_, base) in STARTS.items()
@@ -135,7 +186,7 @@ def start(turns: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, algorithms, numpy, memory, start)}
+    parts = {part.__name__: part for part in (targets, peers, algorithms, numpy, memory, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument(

@@ -12,13 +12,13 @@ from jaxde.common.value import select
 from jaxde.operators.axes import probes
 from jaxde.operators.population import Generation, Population, gather
 from jaxde.operators.score import Point, Score
-from jaxde.operators.secant import Descent
+from jaxde.operators.secant import Secant
 
 _FAILURES = 4  # It has converged when so many steps in a row have failed.
 
 
 class Memory(NamedTuple):
-    descent: Descent
+    descent: Secant
     waiting: tuple[Score, Array] | None  # What is known of a step that takes several generations.
 
 
@@ -44,7 +44,7 @@ class BFGS(Algorithm[Memory, None]):
             generation.population.x.shape,
             Point.of(generation.population, jnp.int32(0)),
         )
-        descent = Descent.blank(blank._replace(x=jnp.zeros_like(blank.x)))
+        descent = Secant.blank(blank._replace(x=jnp.zeros_like(blank.x)))
         return Memory(descent, None if dim < rows else (blank.score, descent.gradient))
 
     def propose(self, memory: Memory, generation: Generation) -> tuple[Array, None]:

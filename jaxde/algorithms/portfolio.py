@@ -143,8 +143,9 @@ class Portfolio(Algorithm[Memory, Notes]):
         # At the end of the run, the last population stays for the user.
         last = generation.nfev >= generation.max_evals
         moves_on = once(live & ended & ~last & (~confirmed if narrow is not None else True))
-        work = functools.partial(self._begin, following, generation, best, tuple(searches))
-        population, kept = where_wanted(moves_on, work, (population, tuple(searches)), own.branches)
+        now = (population, tuple(searches))
+        begin = functools.partial(self._begin, following, generation, best, now[1])
+        population, kept = where_wanted(moves_on, begin, now, own.branches)
         new = Memory(select(moves_on, following, episode), spent, best, slack, confirmed, ())
         return population, select(live, new, memory._replace(searches=()))._replace(searches=kept)
 

@@ -113,7 +113,7 @@ def _survey(prepared: Prepared, resolution: int) -> Landscape:
     # An equality holds on a line, which no grid meets, so there is no region to shade.
     if found.violation is not None and not any(c.equality for c in prepared.problem.constraints):
         infeasible = ~(found.violation.reshape(values.shape) <= 0)
-    sides = [np.exp(side) if log else side for side, log in zip(edges.T, space.log, strict=True)]
+    sides = [np.exp(edges[:, k]) if log else edges[:, k] for k, log in enumerate(space.log)]
     kinds = space.layout.kinds or (None, None)
     choices = [list(map(str, kind.values)) if isinstance(kind, Choice) else [] for kind in kinds]
     return Landscape(sides, space.layout.names, space.log, choices, values, infeasible)

@@ -16,9 +16,10 @@ BLANK = object()  # In `other`: a part of the result that a run reads only if it
 
 def where_wanted(wanted: Array, work: Callable[[], PyTree], other: PyTree, skips: bool) -> PyTree:
     """`advance(wanted, work(), other)`, by way of `if_anyone`."""
+    alone = skips and lax.axis_size(RUNS) == 1  # Then the branch has made the choice.
 
     def choose(old: PyTree, new: PyTree) -> PyTree:
-        return new if old is BLANK else advance(wanted, new, old)
+        return new if old is BLANK else advance(alone or wanted, new, old)
 
     return if_anyone(
         wanted, lambda: jax.tree.map(choose, other, work(), is_leaf=is_bulk), other, skips

@@ -39,6 +39,13 @@ def precision(x64: bool) -> Iterator[None]:
             del _THREAD.user_x64
 
 
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """JAX's usual broadcasting and mixing of dtypes, which a user may have made strict."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @functools.cache
 def _keep_precisions_apart() -> None:
     """Mend a fault of JAX 0.10 to 0.12, if this JAX has it.

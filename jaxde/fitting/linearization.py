@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxde.common.compiling import QUICK_EMITTERS, program_for
 from jaxde.common.machine import host_device, on_device
+from jaxde.common.precision import standard_promotion
 from jaxde.common.types import EitherArray
 from jaxde.fitting.misfit import Misfit, Parts
 from jaxde.objective.arrays import padded_rows
@@ -75,5 +76,5 @@ def _each(objective: Traced, *points: jax.Array) -> tuple[jax.Array, ...]:
         linearizer = Linearizer.of(residuals, lower, upper)
         return *linearizer.precisely(x), jnp.array(linearizer.exact)
 
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with standard_promotion():
         return jax.vmap(one)(objective.row, *points)

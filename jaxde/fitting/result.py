@@ -54,7 +54,10 @@ class Fit(Fields):
         return frames.to_frame(self)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The columns of `to_frame` and the covariance, over the leading dimensions of `y`."""
+        """The columns of `to_frame` and the covariance, over the leading dimensions of `y`.
+
+        It needs the `xarray` package.
+        """
         from jaxde.fitting import frames
 
         return frames.to_xarray(self)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxde.common.compiling import QUICK_EMITTERS, program_for
 from jaxde.common.keys import as_keys, key_data
 from jaxde.common.machine import on_device
+from jaxde.common.precision import standard_promotion
 from jaxde.objective import comparison
 from jaxde.objective.arrays import Uploads, padded_rows
 from jaxde.objective.batch import Batch
@@ -158,7 +159,7 @@ def _each(objective: Traced, points: jax.Array, seeds: jax.Array | None) -> Eval
     def one(row: list[jax.Array], point: jax.Array, key: jax.Array | None) -> Evaluation:
         return objective._replace(row=row).evaluate(point, key)._replace(residuals=None)
 
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with standard_promotion():
         return jax.vmap(one)(objective.row, points, None if seeds is None else as_keys(seeds))
 
 

@@ -1,5 +1,6 @@
 """Distinct donors, uniform or by rank, without a rejection loop."""
 
+import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -23,10 +24,7 @@ def distinct(random: Random, taken: Sequence[Array], pools: Sequence[Count]) -> 
     >>> (jnp.arange(3) + r1 + r2).tolist()
     [3, 3, 3]
     """
-    ascending: list[Array] = []
-    for index in taken:
-        ascending = _inserted(ascending, index.astype(jnp.int32))
-    donors = []
+    ascending, donors = _ascending(taken), []
     for pool in pools:
         donor = random.integers(pool - len(ascending), len(taken[0]))
         for index in ascending:
@@ -58,10 +56,7 @@ def by_rank(
     # Each member owns a run of tickets. With whole numbers, skipping a run is exact.
     tickets = jnp.ceil(weights * (2**29 / jnp.sum(weights))).astype(jnp.int32)
     tickets, ends = once((tickets, jnp.cumsum(tickets, dtype=jnp.int32)))
-    ascending: list[Array] = []
-    for index in taken:
-        ascending = _inserted(ascending, index.astype(jnp.int32))
-    donors = []
+    ascending, donors = _ascending(taken), []
     for _ in range(count):
         skipped = [gather(tickets, index) for index in ascending]
         ticket = generation.random.integers(ends[-1] - sum(skipped), population.rows)
@@ -71,6 +66,10 @@ def by_rank(
         donors.append(once(jnp.minimum(owner, population.size - 1).astype(jnp.int32)))
         ascending = _inserted(ascending, donors[-1])
     return donors
+
+
+def _ascending(taken: Sequence[Array]) -> list[Array]:
+    return functools.reduce(_inserted, (index.astype(jnp.int32) for index in taken), [])
 
 
 def _inserted(ascending: list[Array], new: Array) -> list[Array]:

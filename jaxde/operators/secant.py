@@ -17,7 +17,7 @@ _FIRST = 10.0  # The first estimate. BFGS mends one that is too large sooner tha
 _LONGEST = 0.2  # Of a step in any variable, as a share of its range.
 
 
-class Descent(NamedTuple):
+class Secant(NamedTuple):
     """Steps are in shares of the box, and gradients in units of the first one."""
 
     base: Point  # The last point that was accepted,
@@ -28,12 +28,12 @@ class Descent(NamedTuple):
     failures: Array  # In a row.
 
     @classmethod
-    def blank(cls, like: Point) -> "Descent":
+    def blank(cls, like: Point) -> "Secant":
         zeros = jnp.zeros_like(like.x)
         inverse = jnp.zeros_like(matrices.identity(zeros))
         return cls(like, zeros, inverse, zeros[0], zeros, jnp.int32(0))
 
-    def step(self, generation: Generation, score: Score, probed: Array, due: Array) -> "Descent":
+    def step(self, generation: Generation, score: Score, probed: Array, due: Array) -> "Secant":
         """If `due`, accept `x` and learn from the values of its probes, or go back to the base."""
         base, x, starting = self.base, self.x, self.unit == 0
         width = generation.upper - generation.lower
@@ -50,7 +50,7 @@ class Descent(NamedTuple):
         step = once(jnp.where(held | ~jnp.isfinite(step), 0, step))
         onward = x + step * width * jnp.minimum(1, _LONGEST / jnp.max(jnp.abs(step)))
         onward = clip(generation, onward) if generation.strict else onward
-        accepted = Descent(Point(x, score), gradient, inverse, unit, onward, jnp.int32(0))
+        accepted = Secant(Point(x, score), gradient, inverse, unit, onward, jnp.int32(0))
 
         # Back to the minimum of the parabola through both values, with the slope at the base.
         slope = jnp.sum(s * self.gradient)

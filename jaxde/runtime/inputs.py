@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxde.common.keys import as_keys
 from jaxde.common.loops import RUNS
+from jaxde.common.precision import standard_promotion
 from jaxde.common.types import EitherArray, PyTree
 from jaxde.objective.tracing import Traced
 from jaxde.solver.loop import Output
@@ -38,11 +39,11 @@ class Inputs(NamedTuple):
         def one(solver: Solver, seed: Array, *rows: PyTree) -> Output:
             return function(*self.whole(solver, seed), *rows)
 
-        rows, axis = (self.solver, self.seeds, *per_run), 0
-        if self.solver.branches and len(self.seeds) == 1:  # With nothing to map, it traces sooner.
-            rows, axis = jax.tree.map(lambda a: lax.squeeze(a, [0]), rows), None
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return jax.vmap(one, axis, axis_name=RUNS, axis_size=len(self.seeds))(*rows)
+        rows, runs = (self.solver, self.seeds, *per_run), len(self.seeds)
+        alone = self.solver.branches and runs == 1  # With nothing to map, it is traced sooner.
+        rows = jax.tree.map(lambda a: lax.squeeze(a, [0]), rows) if alone else rows
+        with standard_promotion():
+            return jax.vmap(one, None if alone else 0, axis_name=RUNS, axis_size=runs)(*rows)
 
     def whole(self, solver: Solver, seed: Array) -> tuple[Solver, Array]:
         """One run's solver with the shared data, and its key."""

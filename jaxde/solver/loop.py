@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde.common.keys import as_keys
+from jaxde.common.precision import standard_promotion
 from jaxde.common.types import EitherArray, Namespace, PyTree
 from jaxde.common.value import select
 from jaxde.solver.state import Pending, State
@@ -47,7 +48,7 @@ class OneRun(NamedTuple):
         key = self.key
         if key.shape == (2,):
             key = as_keys(key)
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with standard_promotion():
             return function(self.solver, key, *per_run)
 
 
@@ -213,6 +214,8 @@ def started(runs: Runs, carry: Carry) -> Carry:
     new = (carry.state.nfev == 0) & (runs.solver.budget > 0)
 
     def start() -> Carry:
+        if new.size == 1:  # There is nothing to choose, which would take a kernel for each array.
+            return first_carry(runs)
         return runs.each(lambda solver, key, *rows: select(*rows), new, first_carry(runs), carry)
 
     return lax.cond(jnp.any(new), start, lambda: carry)

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import inspect
 import sys
+import tokenize
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,6 +15,7 @@ from jaxde.common.value import Value
 
 # Their code is known by its name, so that an upgrade leaves stored runs valid.
 _LIBRARIES = {"jaxde", "jax", "jaxlib", "numpy", "optax", "scipy", *sys.stdlib_module_names}
+_NO_SOURCE = (OSError, SyntaxError, tokenize.TokenError)  # The file is gone, or half edited.
 _Known = Callable[[object], bool]  # Whether something is known by its name.
 
 
@@ -23,7 +25,7 @@ def text_digest(function: Callable | None) -> str | None:
         return None
     try:
         return data_digest(inspect.getsource(function).strip())
-    except (OSError, TypeError, SyntaxError):
+    except (*_NO_SOURCE, TypeError):
         return None
 
 
@@ -101,7 +103,7 @@ def _read_by(function: types.FunctionType, known: _Known) -> list[object]:
         found += [vars(module)[name] for name in names if name in vars(module)]
     try:
         text = [inspect.getsource(function)]
-    except (OSError, SyntaxError):
+    except _NO_SOURCE:
         text = [*names, *(code.co_code.hex() for code in codes)]
     # The file may have been edited since it was imported, so the numbers come from the code.
     constants = [c for code in codes for c in code.co_consts if is_numeric(c)]

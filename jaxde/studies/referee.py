@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxde.common.compiling import QUICK_EMITTERS, program_for
 from jaxde.common.keys import as_keys
 from jaxde.common.machine import on_device
-from jaxde.common.precision import precision
+from jaxde.common.precision import precision, standard_promotion
 from jaxde.objective.arrays import Uploads, padded_rows
 from jaxde.objective.prepared import Prepared
 from jaxde.objective.space import Space
@@ -211,5 +211,5 @@ class _Values:
 
 
 def _each(objective: Traced, points: jax.Array, keys: jax.Array) -> jax.Array:
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with standard_promotion():
         return objective.evaluate_all(points, as_keys(keys) if objective.noisy else None).value

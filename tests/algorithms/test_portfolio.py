@@ -73,7 +73,7 @@ def test_bfgs_ends_where_scipy_ends_when_bounds_hold(dim, pop_size):
     ("in_turn", "written", "oldest"), [(False, [3, 4, 0], 1), (True, [3, 0, 1], 2)]
 )
 def test_winners_go_round_the_ring_or_replace_their_own_bases(in_turn, written, oldest):
-    trials = parts.Population(np.arange(1.0, 5)[:, None], -np.arange(1.0, 5), 4)
+    trials = parts.Population(jnp.arange(1.0, 5)[:, None], -jnp.arange(1.0, 5), 4)
     joining = np.array([True, False, True, True])
 
     def add():
@@ -104,14 +104,32 @@ def test_a_bad_setting_is_named(make, message):
         make()
 
 
-def test_skipping_idle_algorithms_changes_no_run():
+@pytest.mark.parametrize("seeds", [1, 4])
+def test_skipping_idle_algorithms_changes_no_run(seeds):
+    """The runs begin their episodes at different times, also while another fills its ring."""
     problem = jaxde.problems.get("rastrigin", 3)
-    parts = jaxde.parts
-    entries = [parts.Entry(each, span=0.1) for each in (parts.Jumps(), parts.MAES(), jaxde.DE())]
-    options = {"algorithm": parts.Portfolio(entries), "pop_size": 8, "max_evals": 400}
-    skipping = jaxde.run(problem, seeds=3, **options)
+    searches = (parts.Jumps(tries=3), parts.RingDE(), parts.MAES(), jaxde.DE())
+    entries = [Entry(each, span=0.3) for each in searches]
+    options = {"algorithm": Portfolio(entries), "pop_size": 8, "max_evals": 800}
+    skipping = jaxde.run(problem, seeds=seeds, keep_state=True, **options)
     with jax.enable_x64():
         solve = jax.jit(jax.vmap(jaxde.Solver(problem, **options).solve))
-        whole = jax.device_get(solve(jax.vmap(jax.random.key)(np.arange(3))))
-    assert set(np.unique(skipping.history.params["episode"])) == {0, 1, 2}
-    np.testing.assert_allclose(skipping.x, whole.x, atol=1e-9)
+        whole = jax.device_get(solve(jax.vmap(jax.random.key)(np.arange(seeds))))
+    episodes = skipping.history.params["episode"].reshape(seeds, -1)
+    assert set(np.unique(episodes)) == {0, 1, 2, 3}
+    assert seeds == 1 or len(np.unique(episodes, axis=0)) > 1
+    np.testing.assert_allclose(skipping.x.reshape(seeds, -1), whole.x, atol=1e-9)
+    members = skipping.population_fun.reshape(seeds, -1, 1)[:, 1:]  # Without the best point.
+    assert np.isclose(members, whole.state.fitness[:, None], rtol=1e-4).any(axis=2).all()
+
+
+def test_a_run_that_has_ended_keeps_its_whole_state():
+    entries = [Entry(parts.RingDE(), span=0.3), Entry(parts.MAES())]
+    solver = jaxde.Solver(
+        jaxde.problems.get("sphere", 2), algorithm=Portfolio(entries), pop_size=8, max_evals=80
+    )
+    step, states = jax.jit(solver.step), [solver.start(jax.random.key(0))]
+    for _ in range(12):
+        states.append(step(states[-1], jax.random.key(0)))
+    assert [int(state.nfev) for state in states[9:]] == [72, 80, 80, 80]
+    jax.tree.map(np.testing.assert_array_equal, states[10], states[12])

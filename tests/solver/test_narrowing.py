@@ -56,6 +56,17 @@ def test_whole_runs_and_their_histories_are_the_same(monkeypatch):
         np.testing.assert_allclose(part(cut), part(whole), rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["jso", "rdex"])
+def test_skipping_the_work_that_no_run_needs_changes_no_run(name):
+    """That is the reordering while the size stays, the redraw, and the mutation of a late phase."""
+    options = {"algorithm": name, "pop_size": 12, "max_evals": 400}
+    skipping = jaxde.run(SPHERE, seeds=4, **options)
+    with jax.enable_x64():
+        solve = jax.jit(jax.vmap(jaxde.Solver(SPHERE, **options).solve))
+        whole = jax.device_get(solve(jax.vmap(jax.random.key)(np.arange(4))))
+    np.testing.assert_allclose(skipping.fun, whole.fun, rtol=1e-4)
+
+
 def test_only_many_large_runs_of_our_own_code_are_narrowed():
     class Mine(jaxde.LSHADE):
         pass

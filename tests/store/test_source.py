@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import jaxde
-from jaxde.store.source import parts_digest
+from jaxde.store.source import parts_digest, text_digest
 
 SETTINGS = "LATE = 500"
 PART = """
@@ -66,6 +66,16 @@ def test_the_digest_holds_in_another_process(digest, tmp_path):
     code = "import own_part, jaxde; print(jaxde.store.source.parts_digest(own_part.algorithm))"
     found = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert found.strip() == expected
+
+
+def test_a_file_that_is_half_edited_after_its_import_still_has_a_digest(digest, tmp_path):
+    digest()
+    part = sys.modules["own_part"]
+    (tmp_path / "own_part.py").write_text(
+        PART.replace("    return jnp.min", '    """return jnp.min')
+    )
+    assert text_digest(part.repair) is None
+    assert parts_digest(part.algorithm) is not None
 
 
 def test_a_schedule_is_known_by_its_settings():
