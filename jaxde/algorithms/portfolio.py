@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxde.algorithms.base import Algorithm
 from jaxde.algorithms.entry import Entry
-from jaxde.common.barrier import once
 from jaxde.common.branches import BLANK, where_wanted
 from jaxde.common.types import PyTree, Real
 from jaxde.common.value import select, with_bulk_of
@@ -142,7 +141,7 @@ class Portfolio(Algorithm[Memory, Notes]):
         following = Episode.of(chosen, generation.nfev, best.score)
         # At the end of the run, the last population stays for the user.
         last = generation.nfev >= generation.max_evals
-        moves_on = once(live & ended & ~last & (~confirmed if narrow is not None else True))
+        moves_on = live & ended & ~last & (~confirmed if narrow is not None else True)
         now = (population, tuple(searches))
         begin = functools.partial(self._begin, following, generation, best, now[1])
         population, kept = where_wanted(moves_on, begin, now, own.branches)

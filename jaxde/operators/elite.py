@@ -13,6 +13,7 @@ from jaxde.operators.donors import distinct
 from jaxde.operators.parameters import Parameters
 from jaxde.operators.population import Generation, Population, gather
 from jaxde.operators.ranking import claimants
+from jaxde.operators.selection import unless_in_order
 
 
 class Donors(NamedTuple):
@@ -30,7 +31,8 @@ def elite_donors(generation: Generation, top: Array) -> Donors:
     top, base = once(top), random.integers(recent.size, recent.rows)
     pbest = random.integers(top - (base < top), recent.rows)
     pbest = once(pbest + ((base < top) & (pbest >= base)))
-    ranked = once(_by_rank(generation, skip=once(gather(recent.ranks(), pbest))))
+    ranks, order = unless_in_order(generation, recent.ranks, recent.order)
+    ranked = once(gather(order, once(_falling_ranks(generation, once(gather(ranks, pbest))))))
     (other,) = distinct(random, [pbest, ranked], [recent.size])
     return once(Donors(base, pbest, ranked, other))
 
@@ -68,8 +70,8 @@ def overwritten(recent: Population, trials: Population, won: Array, ring: Array)
     return recent.replace_rows(recent.alive & (turn < jnp.sum(won)), trials.take(source))
 
 
-def _by_rank(generation: Generation, skip: Array) -> Array:
-    """Members drawn with the weight exp(-3 rank / size), never the one of rank `skip`."""
+def _falling_ranks(generation: Generation, skip: Array) -> Array:
+    """Ranks drawn with the weight exp(-3 rank / size), but never `skip`."""
     population = generation.population
     rate = 3 / jnp.float32(population.size)
 
@@ -82,8 +84,7 @@ def _by_rank(generation: Generation, skip: Array) -> Array:
     rank = once((-jnp.log1p(-jnp.where(mass < start, mass, mass + gap)) / rate).astype(np.int32))
     rank = jnp.minimum(rank, population.size - 1)
     following = jnp.where(rank + 1 < population.size, rank + 1, 0)
-    rank = jnp.where(rank == skip, following, rank)  # Only by rounding.
-    return population.ranked(rank)
+    return jnp.where(rank == skip, following, rank)  # Only by rounding.
 
 
 def linear_ranks(generation: Generation, top: Count) -> Array:

@@ -139,9 +139,12 @@ class CurrentToPBest(Mutation[Archive | None]):
 
     def pbest(self, generation: Generation) -> Array:
         """The index of each individual's `x_pbest`."""
-        population, count = generation.population, self.count(generation, self.p)
-        place = once(generation.random.integers(count, population.rows))
-        return gather(population.leaders(count, generation.first_size), place)
+        count = self.count(generation, self.p)
+        place = once(generation.random.integers(count, generation.population.rows))
+        return gather(self._leaders(generation, count), place)
+
+    def _leaders(self, generation: Generation, count: Array) -> Array:
+        return generation.population.leaders(count, generation.first_size)
 
     def donors(self, state: Archive | None, generation: Generation) -> list[Array]:
         """The indices of each individual's `x_r1` and `x_r2`, the latter as in `Archive.pick`."""

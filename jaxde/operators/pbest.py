@@ -1,8 +1,11 @@
 """The current-to-pbest mutations of L-SHADE and its successors."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde.common.barrier import once
 from jaxde.common.checks import check_number
 from jaxde.common.types import Real
 from jaxde.common.value import static
@@ -10,7 +13,8 @@ from jaxde.operators.archive import Archive
 from jaxde.operators.donors import by_rank
 from jaxde.operators.mutation import CurrentToPBest, own_index
 from jaxde.operators.parameters import Parameters
-from jaxde.operators.population import Generation
+from jaxde.operators.population import Generation, gather
+from jaxde.operators.selection import unless_in_order
 from jaxde.operators.sizes import LAST_SIZE
 
 
@@ -32,6 +36,11 @@ class LShadePBest(CurrentToPBest):
     def count(self, generation: Generation, p: Real) -> Array:
         return jnp.maximum(super().count(generation, p), 2)
 
+    def _leaders(self, generation: Generation, count: Array) -> Array:
+        return unless_in_order(generation, functools.partial(super()._leaders, generation, count))[
+            0
+        ]
+
 
 class JsoPBest(LShadePBest):
     """jSO's mutation: the share `p` halves over the run, and the pull towards `x_pbest` grows.
@@ -46,10 +55,11 @@ class JsoPBest(LShadePBest):
 
     def pbest(self, generation: Generation) -> Array:
         population, t = generation.population, generation.progress
-        count, ranks = self.count(generation, self.p * (1 - t / 2)), population.ranks()
+        count = self.count(generation, self.p * (1 - t / 2))
+        ranks, order = unless_in_order(generation, population.ranks, population.order)
         skips_itself = (t < 0.5) & (ranks < count)
         place = generation.random.integers(count - skips_itself, population.rows)
-        return population.ranked(place + (skips_itself & (place >= ranks)))
+        return gather(order, once(place + (skips_itself & (place >= ranks))))
 
     def pull(self, generation: Generation, parameters: Parameters) -> Array:
         t = generation.progress

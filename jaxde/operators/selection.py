@@ -1,5 +1,6 @@
 """One-to-one selection, and what adaptation learns from it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import Array
 from jaxde.common.barrier import once
 from jaxde.common.branches import if_anyone
 from jaxde.common.types import Flag, Real
-from jaxde.operators.population import Population
+from jaxde.objective.order import before
+from jaxde.operators.population import Generation, Population
 
 
 class Outcome(NamedTuple):
@@ -59,6 +61,19 @@ def best_share(population: Population, share: Real, fewest: int) -> Array:
     """Which rows are among the best `share` of the living members, or the best `fewest`."""
     count = jnp.maximum(jnp.floor(share * population.size + 0.5), fewest)
     return (population.ranks() < count) & population.usable
+
+
+def unless_in_order(generation: Generation, *rankings: Callable[[], Array]) -> list[Array]:
+    """The results of `rankings`, each of which is 0, 1, 2, ... for a population that is in order.
+
+    One that has just shrunk is, which saves ranking it again.
+    """
+    population = generation.population
+    levels, rows = population.levels, jnp.arange(population.rows, dtype=jnp.int32)
+    mixed = jnp.any(before([a[1:] for a in levels], [a[:-1] for a in levels]))
+    return if_anyone(
+        mixed, lambda: [each() for each in rankings], [rows] * len(rankings), generation.branches
+    )
 
 
 def keep_best(population: Population, size: Array, in_order: Flag = False) -> Population:
